@@ -16,10 +16,13 @@ from jaxndo._src.batching.batch import Batch
 from jaxndo._src.batching.lanes import Budget, Lanes, work
 from jaxndo._src.batching.pacing import BURST_SECONDS, next_passes
 from jaxndo._src.batching.progress import Bar, Progress
-from jaxndo._src.batching.schedule import choose_schedule
+from jaxndo._src.batching.schedule import Kernel, choose_schedule
 from jaxndo._src.core.results import Solution
 from jaxndo._src.driver.call import Options
 from jaxndo._src.driver.task import Task
+
+SMALL_SOLVE_PASSES = 128
+"""The first burst of a solve that fits a kernel. Its rounds are short beside the cost of a pause."""
 
 
 class Build(NamedTuple):
@@ -42,7 +45,8 @@ def _jitted_work(options: CompilerOptions) -> jax.stages.Wrapped:
 
 def blank_lanes(batch: Batch[Task], build: Build) -> Lanes:
     """The lanes for a first burst, made on the host so that nothing is compiled for them."""
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), _blank.eval_shape(batch, build))
+    traced = _blank.trace(batch, build)
+    return traced.out_tree.unflatten(np.zeros(leaf.shape, leaf.dtype) for leaf in traced.jaxpr.out_avals)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -88,10 +92,15 @@ def solve_eagerly(task: Task, options: Options) -> Solution:
     if device is not None:
         # The later lanes will be tied to the device, and one program must take them all.
         lanes = jax.device_put(lanes, device)
-    # With no budget, this compiles before any clock starts.
-    lanes = jax.block_until_ready(program(batch, lanes, Budget.of(0, 1)))
+    # With a clock to read, the first burst has no budget, and only compiles.
+    is_watched = options.max_seconds is not None or options.delay is not None
+    passes = 0 if is_watched or lanes.schedule.kernel is Kernel.METHOD else SMALL_SOLVE_PASSES
+    lanes = program(batch, lanes, Budget.of(passes, 1))
+    if passes and lanes.finished:
+        return lanes.solutions
+    lanes = jax.block_until_ready(lanes)
     seconds = math.inf if options.max_seconds is None else options.max_seconds
-    pacer = Pacer(program, time.perf_counter() + seconds)
+    pacer = Pacer(program, time.perf_counter() + seconds, passes=max(passes, 1))
     with contextlib.closing(Bar(1, options.delay)) as bar:
         while True:
             lanes = pacer.advance(batch, lanes, 1)

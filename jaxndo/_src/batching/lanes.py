@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.backend.kernel import one_kernel
 from jaxndo._src.batching.batch import Batch, write_results, zeros
 from jaxndo._src.batching.schedule import Kernel, Schedule, shapes_of
@@ -18,7 +19,6 @@ from jaxndo._src.driver.loop import NO_LIMIT, one_round, round_in_parts, run_bud
 from jaxndo._src.driver.round import is_running, lockstep_burst
 from jaxndo._src.driver.state import Run
 from jaxndo._src.driver.task import Task
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import select
 from jaxndo._src.utils.pytree import Pytree, static
 

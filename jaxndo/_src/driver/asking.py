@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.backend.long_sums import with_sums_as_products
 from jaxndo._src.core.method import Answer
 from jaxndo._src.domains import Box
 from jaxndo._src.driver.state import Best, Run, Setting, context_of
 from jaxndo._src.objective.total import Objective, pool_models
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import dot, epsilon
 
 MAX_FAILURES = 14

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxndo._src.backend.control import short_loop, when
 from jaxndo._src.backend.long_sums import with_sums_as_products
 from jaxndo._src.core.method import Answer, Certificate, Refreshable, StepKind
 from jaxndo._src.core.status import Status, first_that_holds
@@ -24,7 +25,6 @@ from jaxndo._src.driver.recording import blank_history, record_best, record_hist
 from jaxndo._src.driver.state import Best, Run, Setting, context_of
 from jaxndo._src.driver.warm.revisits import revisit
 from jaxndo._src.objective.total import Objective
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import dot, select, select_last
 
 MAX_PROPOSALS = 10_000
@@ -170,7 +170,7 @@ def process_answer(setting: Setting, before: Run, answer: Answer, lockstep: bool
     if lockstep:
         run = when(~run.ready, propose, run, lockstep=True)
     else:
-        run = lax.while_loop(lambda run: ~run.ready, propose, run)
+        run = short_loop(lambda run: ~run.ready, propose, run)
 
     run = run.replace(status=jnp.where(answer_status > 0, answer_status, run.status))
     if setting.constraints is not None:

@@ -7,10 +7,10 @@ number.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.qp.face import Face
 from jaxndo._src.qp.program import FREE, Program
 from jaxndo._src.qp.weights import Search
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, entry, epsilon, min_and_argmin, norm
 from jaxndo._src.utils.pytree import Pytree
 
@@ -148,9 +148,11 @@ def _step(program: Program, search: Search, course: _Course) -> tuple[Search, _C
 
     weights = jnp.where(blocked & (face.columns == blocker), 0, jnp.maximum(face.weights + step * change, 0))
     leaving = jnp.where(blocked, blocker, course.entering)
-    drop = lambda carry: carry[0].drop(leaving, program.groups, flat, carry[1])
+    normal = face.changes_of(leaving)
+    drop = lambda carry: carry[0].drop(leaving, normal, program.groups, flat, carry[1])
     carry = face.replace(weights=weights), jnp.where(flat, 1, 1 - step) * newton
     face, newton = when(blocked | flat, drop, carry, lockstep=False)
+    has_ray = program.may_be_unbounded and not program.is_simplex
     search = Search(
         face=face,
         combination=search.combination + step * shift,
@@ -158,7 +160,7 @@ def _step(program: Program, search: Search, course: _Course) -> tuple[Search, _C
         settled=settled,
         done=unbounded | (course.final & ~blocked),
         unbounded=unbounded,
-        ray=search.ray if program.is_simplex else jnp.where(unbounded, jnp.maximum(change, 0), 0),
+        ray=jnp.where(unbounded, jnp.maximum(change, 0), 0) if has_ray else search.ray,
     )
     no = jnp.zeros((), bool)
     return search, course.replace(newton=newton, flat=no, final=no)

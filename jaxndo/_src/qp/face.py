@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxndo._src.qp.program import Program
 from jaxndo._src.qp.weights import Weights, move_entry
-from jaxndo._src.utils.numerics import divide, dot, entry, min_and_argmin, put
+from jaxndo._src.utils.numerics import dot, entry, min_and_argmin, put
 
 
 class Face(Weights):
@@ -90,10 +90,19 @@ class Face(Weights):
             rank=self.rank + condition.astype(jnp.int32),
         )
 
-    def drop(self, column: Array, groups: Array, flat: Array, slopes: Array) -> tuple[Self, Array]:
-        """Take out a member. `flat` says whether the last line is; the lines' `slopes` are carried along."""
+    def changes_of(self, column: Array) -> Array:
+        """How a column's weight changes along each line."""
+        return entry(self.lines, column, axis=1)
+
+    def drop(
+        self, column: Array, changes: Array, groups: Array, flat: Array, slopes: Array
+    ) -> tuple[Self, Array]:
+        """Take out a member. `flat` says whether the last line is; the lines' `slopes` are carried along.
+
+        The caller reads its `changes_of` before any branch, or XLA would copy the lines to update them.
+        """
         heaviest = min_and_argmin(jnp.where(self.peers(column, groups), -self.weights, jnp.inf))[1]
-        face, slopes = self._restrict(entry(self.lines, column, axis=1), flat, slopes)
+        face, slopes = self._restrict(changes, flat, slopes)
         return face.replace(
             members=self.members & (self.columns != column),
             anchors=jnp.where(self.anchors == column, heaviest, self.anchors),
@@ -116,13 +125,14 @@ class Face(Weights):
         A Householder reflection turns the others into the last line. If that is flat, it is added to the
         rest instead, which leaves their images as they are.
         """
-        last = (self.slots == self.rank - 1).astype(normal.dtype)
-        normal *= divide(1, -min_and_argmin(-jnp.abs(normal))[0])
+        # XLA repeats a product in every operation that uses it, but computes a quotient once.
+        largest = -min_and_argmin(-jnp.abs(normal))[0]
+        normal, last = normal / jnp.where(largest > 0, largest, 1), self.slots == self.rank - 1
         corner, length = entry(normal, self.rank - 1), jnp.sqrt(dot(normal, normal))
-        sign = jnp.where(corner < 0, -1, 1).astype(normal.dtype)
-        taken = jnp.where(flat, 0, 1).astype(normal.dtype) * normal + jnp.where(flat, 1, sign * length) * last
-        share = jnp.where(flat, sign * divide(1, sign * corner), divide(1, length * (length + sign * corner)))
-        # The last line is cleared, whatever it is given.
-        lines = (1 - last)[:, None] * (self.lines - (share * normal)[:, None] * dot(taken, self.lines)[None])
-        slopes = (1 - last) * (slopes - share * dot(taken, slopes) * normal)
+        reflector = jnp.where(last, normal + jnp.where(corner < 0, -length, length), normal)
+        taken = jnp.where(flat, last.astype(normal.dtype), reflector)
+        divisor = jnp.where(flat, corner, length * (length + jnp.abs(corner)))
+        parts = normal / jnp.where(divisor == 0, jnp.inf, divisor)
+        lines = jnp.where(last[:, None], 0, self.lines - parts[:, None] * dot(taken, self.lines)[None])
+        slopes = jnp.where(last, 0, slopes - dot(taken, slopes) * parts)
         return self.replace(lines=lines, rank=jnp.maximum(self.rank - 1, 0)), slopes

@@ -31,6 +31,7 @@ class Program(Pytree):
         slack: A group's column stays out unless it gains more than this part of the groups' mean multiplier.
         has_level: Whether any column is a `LEVEL` one.
         is_simplex: Whether all the columns that are present form one group, which saves operations.
+        may_be_unbounded: False if the constraints are known to be consistent, which also saves some.
     """
 
     rows: Array
@@ -41,6 +42,7 @@ class Program(Pytree):
     slack: float = static(default=0.0)
     has_level: bool = static(default=False)
     is_simplex: bool = static(default=False)
+    may_be_unbounded: bool = static(default=True)
 
     @property
     def scaled_costs(self) -> Array:
@@ -76,6 +78,8 @@ class Program(Pytree):
 
     def falls_along(self, ray: Array) -> Array:
         """Whether a ray's cost is negative beyond rounding. Only then does it prove the primal infeasible."""
+        if not self.may_be_unbounded:
+            return jnp.zeros((), bool)
         costs = jnp.where(ray > 0, ray * self.costs, 0)
         return jnp.sum(costs) < -64 * epsilon(costs) * jnp.sum(jnp.abs(costs))
 

@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.domains import Domain
 from jaxndo._src.methods.bundle.model import Model
 from jaxndo._src.objective.total import Objective
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.layout import Layout
 from jaxndo._src.utils.numerics import dot, epsilon, select
 from jaxndo._src.utils.pytree import Pytree, static

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.backend.long_sums import with_sums_as_products
 from jaxndo._src.core.method import Answer
 from jaxndo._src.core.penalty import PenaltyCuts, Reading, Reweighting, penalty_value
@@ -14,7 +15,6 @@ from jaxndo._src.driver.judging import no_certificate
 from jaxndo._src.driver.state import Run, Setting, context_of
 from jaxndo._src.objective.constraints import Combine
 from jaxndo._src.objective.oracles import Arguments
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import dot, entry, min_and_argmin, norm
 
 

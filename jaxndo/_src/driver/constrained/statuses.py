@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.penalty import PenaltyCuts, penalty_value
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.driver.constrained.answers import kept_cuts
 from jaxndo._src.driver.constrained.state import Candidate, Evaluation, Penalty, Strength
 from jaxndo._src.driver.constrained.weights import raised, steer_by_model, steer_by_values
 from jaxndo._src.driver.state import Run, Setting, tolerance
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, entry, epsilon, norm, select
 
 MAX_PRICE = 0.5

@@ -8,6 +8,7 @@ which leaves a program in the weights. Any weights give a valid cut, so errors h
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Domain
 from jaxndo._src.methods.bundle.aggregate import Master
@@ -16,7 +17,6 @@ from jaxndo._src.qp.program import FREE, Program
 from jaxndo._src.qp.solve import solve_anew
 from jaxndo._src.qp.weights import Weights
 from jaxndo._src.simple.base import Simple, Subproblem, Tangent
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
 from jaxndo._src.utils.pytree import Pytree, static
 

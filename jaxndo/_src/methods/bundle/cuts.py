@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Recovery, Support
 from jaxndo._src.methods.bundle.rounding import cut_rounding
 from jaxndo._src.qp.face import Face
@@ -14,7 +15,6 @@ from jaxndo._src.qp.nearest import slacks
 from jaxndo._src.qp.program import FREE, LEVEL, Program
 from jaxndo._src.qp.tableau import Tableau, factor
 from jaxndo._src.qp.weights import Weights
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import (
     binary_exponent,
     divide,
@@ -83,7 +83,7 @@ class Bundle(Pytree):
         projections: How often the domain has been linearized for it.
         has_level: Whether the last column is a level constraint.
         by_projection: Whether the domain is known through its projection alone.
-        is_simplex: Whether there is one model, and can be no constraint.
+        learns_constraints: Whether the places may come to hold constraints too.
     """
 
     center: Array
@@ -105,7 +105,7 @@ class Bundle(Pytree):
     projections: Array
     has_level: bool = static()
     by_projection: bool = static()
-    is_simplex: bool = static()
+    learns_constraints: bool = static()
 
     @classmethod
     def empty(cls, context: Context, template: Answer, max_cuts: int | None, has_level: bool = False) -> Self:
@@ -144,13 +144,19 @@ class Bundle(Pytree):
             projections=count,
             has_level=has_level,
             by_projection=not as_rows,
-            is_simplex=models == 1 and not (learns_constraints or has_level or len(limits)),
+            learns_constraints=learns_constraints,
         )
 
     @property
     def capacity(self) -> int:
         """The number of places for cuts."""
         return len(self.sources)
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether there is one model, and can be no constraint."""
+        constrained = self.learns_constraints or self.has_level or len(self.limits)
+        return self.center_values.size == 1 and not constrained
 
     @property
     def is_wide(self) -> bool:
@@ -187,6 +193,7 @@ class Bundle(Pytree):
             slack=slack,
             has_level=self.has_level,
             is_simplex=self.is_simplex,
+            may_be_unbounded=self.has_level or self.learns_constraints,
         )
 
     def with_tableau(self, *, factored: bool, effort: float) -> Self:
@@ -236,6 +243,11 @@ class Bundle(Pytree):
         if len(self.limits):
             bundle = bundle._with_unit_domain_rows()
         return bundle.replace(norms=norm(bundle.rows), face=bundle.face.forget(jnp.ones((), bool)))
+
+    def with_first_scale(self, scale: Array) -> Self:
+        """`rescale` all variables alike before there is any cut, which leaves the rows as they are."""
+        factor = scale[0] / self.scale[0]
+        return self.replace(scale=scale, errors=self.errors / factor, limits=self.limits / factor)
 
     def _with_unit_domain_rows(self) -> Self:
         """A steep function's scale would make them so short that their squares underflow in float32."""

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer
 from jaxndo._src.methods.bundle.cuts import Bundle, Cut
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, norm
 
 

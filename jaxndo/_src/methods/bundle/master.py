@@ -10,6 +10,7 @@ weights, so an inexact solution may cost oracle calls, but the bounds stay valid
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Simplex
 from jaxndo._src.methods.bundle.aggregate import TRACKING_ERROR, Master
@@ -19,7 +20,6 @@ from jaxndo._src.methods.bundle.wide import solve_wide
 from jaxndo._src.qp.program import FREE, LEVEL
 from jaxndo._src.qp.solve import resume
 from jaxndo._src.qp.weights import Weights
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
 
 MAX_PROJECTIONS = 30

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context
 from jaxndo._src.domains import Box
 from jaxndo._src.methods.bundle.cuts import Bundle
 from jaxndo._src.methods.bundle.scaling import DiagonalScaling
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import binary_exponent, divide, dot, norm, power_of_two
 from jaxndo._src.utils.pytree import Pytree
 

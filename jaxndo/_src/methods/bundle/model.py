@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Refreshable
 from jaxndo._src.methods.bundle.convexity import contradicts
 from jaxndo._src.methods.bundle.cuts import Bundle
@@ -14,7 +15,6 @@ from jaxndo._src.methods.bundle.metric import Rescaling, even_out, even_out_for_
 from jaxndo._src.methods.bundle.pace import Pace
 from jaxndo._src.methods.bundle.scaling import DiagonalScaling
 from jaxndo._src.qp.tableau import Tableau
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, norm
 from jaxndo._src.utils.pytree import static
 
@@ -90,10 +90,9 @@ class Model(Refreshable):
         first = self.is_first(answer) & ~contradicted
         move = first | (move & jnp.isfinite(answer.value) & ~contradicted)
         unscaled = first & ~self.pace.inherited
-        if bundle.is_simplex:  # it holds no row yet
-            bundle = bundle.replace(scale=jnp.where(unscaled, first_scale(answer), bundle.scale))
-        else:
-            bundle = when(unscaled, lambda b: b.rescale(first_scale(answer)), bundle, lockstep=lockstep)
+        has_plain_rows = context.domain.projects_cheaply and not bundle.learns_constraints
+        rescale = Bundle.with_first_scale if has_plain_rows else Bundle.rescale
+        bundle = when(unscaled, lambda b: rescale(b, first_scale(answer)), bundle, lockstep=lockstep)
         # Either the old cuts or the new ones are carried over the step, and must stay valid.
         rounding = self.scaling.rounding_along(answer.point - bundle.center) / answer.values.size
         recenter = lambda bundle: bundle.recenter(answer.point, answer.values, rounding)

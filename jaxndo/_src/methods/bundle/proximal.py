@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Method, Proposal, Recovery, StepKind, Support
 from jaxndo._src.core.penalty import PenaltyCuts, Reweighting
 from jaxndo._src.methods.bundle import penalty
@@ -17,7 +18,6 @@ from jaxndo._src.methods.bundle.model import Model
 from jaxndo._src.methods.bundle.opening import Opening
 from jaxndo._src.methods.bundle.proximity import DampedInterpolation, Outcome, Proximity, check_step_rule
 from jaxndo._src.methods.bundle.stopping import StoppingTest
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import Tree, divide, select
 from jaxndo._src.utils.parts import require_counts, require_fractions
 from jaxndo._src.utils.pytree import Pytree, static

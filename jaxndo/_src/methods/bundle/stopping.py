@@ -10,11 +10,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Certificate, Context
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.methods.bundle.aggregate import Master
 from jaxndo._src.methods.bundle.model import Model
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, epsilon
 from jaxndo._src.utils.pytree import Pytree
 

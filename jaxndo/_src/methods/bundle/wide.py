@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Context
 from jaxndo._src.methods.bundle.cuts import Bundle
 from jaxndo._src.qp import active_set
@@ -12,7 +13,6 @@ from jaxndo._src.qp.face import Face
 from jaxndo._src.qp.nonzeros import Nonzeros
 from jaxndo._src.qp.program import FREE, Program
 from jaxndo._src.qp.weights import Search
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot
 
 MAX_DENSITY = 0.125

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Method, Proposal, Recovery, StepKind, Support
 from jaxndo._src.core.penalty import PenaltyCuts, Reweighting
 from jaxndo._src.core.status import Status, first_that_holds
@@ -19,7 +20,6 @@ from jaxndo._src.methods.bundle.cuts import default_capacity
 from jaxndo._src.methods.bundle.model import Model
 from jaxndo._src.methods.bundle.stopping import StoppingTest
 from jaxndo._src.methods.level.projection import cut_lengths, is_flat, solve_with_margin, with_multiplier
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, epsilon, select, trusts_flat_cuts
 from jaxndo._src.utils.pytree import Pytree
 from jaxndo._src.utils.types import Scalar, Switch

@@ -5,9 +5,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Support
 from jaxndo._src.methods.bundle.cuts import Bundle
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
 from jaxndo._src.utils.pytree import Pytree
 from jaxndo._src.utils.types import Scalar

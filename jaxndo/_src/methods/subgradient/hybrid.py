@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Method, Proposal, Recovery, StepKind
 from jaxndo._src.core.status import Status
 from jaxndo._src.methods.subgradient import Subgradient
@@ -18,7 +19,6 @@ from jaxndo._src.methods.subgradient.penalty import PenaltyProblem, start_steps
 from jaxndo._src.methods.subgradient.step_rules import StepRule, VariableTarget
 from jaxndo._src.methods.subgradient.stepper import StepperState
 from jaxndo._src.objective.total import Objective
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.layout import is_concrete
 from jaxndo._src.utils.numerics import divide, dot, norm, select
 from jaxndo._src.utils.parts import require, require_counts, require_positive

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context
 from jaxndo._src.domains import Domain
 from jaxndo._src.methods.subgradient.averaging import Average, AveragingMethod, kind_of, newest_cut
 from jaxndo._src.methods.subgradient.recovery import Tightest, Visit
-from jaxndo._src.utils.control import when
 from jaxndo._src.utils.layout import Layout
 from jaxndo._src.utils.numerics import divide, dot, norm, select
 from jaxndo._src.utils.parts import guess_reach, overshot, require, require_at_least, require_shares

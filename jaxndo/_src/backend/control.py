@@ -1,0 +1,30 @@
+"""Control flow that suits both ways of running: one instance at a time, and many in lockstep."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxndo._src.utils.numerics import Tree, select
+
+NO_HOISTING = "_xla_disable_loop_instr_hoisting"
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree, *, lockstep: bool) -> Tree:
+    """`change(tree)` if `condition` holds, and `tree` otherwise."""
+    if lockstep:
+        return select(condition, change(tree), tree)
+    # XLA updates a loop's carry in place, where a conditional would copy it.
+    once = lambda carry: (jnp.zeros((), bool), change(carry[1]))
+    return short_loop(lambda carry: carry[0], once, (condition, tree))[1]
+
+
+def short_loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`lax.while_loop` for a body that as a rule runs once or not at all.
+
+    XLA is asked to move nothing out of it. That work would be done even where the body is skipped, and equal
+    terms would no longer be merged. A compiler that ignores the request gives the same answers.
+    """
+    with set_xla_metadata(**{NO_HOISTING: "true"}):
+        return lax.while_loop(goes_on, body, tree)
