@@ -54,12 +54,14 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def select_last(condition: Array, new: Tree, old: Tree) -> Tree:
-    """`select` once all of `new` is known, so that a loop's carry is overwritten in place and not copied."""
+    """`select` once all of `new` is known, so that a loop's carry is overwritten in place and not copied.
+
+    Scalars do not wait, since a GPU would then launch a kernel for each.
+    """
     (news, structure), olds = jax.tree.flatten(new), jax.tree.leaves(old)
-    changed = lax.optimization_barrier([None if a is b else (a, b) for a, b in zip(news, olds, strict=True)])
-    leaves = [
-        b if pair is None else jnp.where(condition, *pair) for pair, b in zip(changed, olds, strict=True)
-    ]
+    pairs = list(zip(news, olds, strict=True))
+    waited = lax.optimization_barrier([None if a is b or not jnp.ndim(a) else (a, b) for a, b in pairs])
+    leaves = [select(condition, *(late or pair)) for late, pair in zip(waited, pairs, strict=True)]
     return jax.tree.unflatten(structure, leaves)
 
 
