@@ -9,6 +9,7 @@ import pytest
 import jaxndo as ndo
 from jaxndo._src.methods.bundle.dilation import Dilation
 from jaxndo._src.qp.gram import improve_weights
+from tests.support import large
 
 SIZE = 150
 
@@ -86,3 +87,12 @@ def test_a_solve_that_stops_in_the_opening_has_its_primal_and_its_certificate(pa
     opened = ndo.state_from_arrays(released, like=early.state)
     assert not opened.run.method_state.opening.active
     np.testing.assert_array_equal(ndo.solution(opened).primal, best.primal)
+
+
+@pytest.mark.long
+def test_the_short_step_that_the_opening_leaves_grows_again():
+    """Without that, this dual needs 2,400 calls to reach 1e-4."""
+    fun, x0, _, reference = large.problem("cable_layout")
+    optimum = reference()[0]
+    solution = ndo.minimize(fun, x0, max_calls=2000)
+    assert -1e-7 <= (solution.value - optimum) / abs(optimum) <= 1e-4

@@ -92,9 +92,30 @@ def bounded_trend(rng, size=800):
     return fun, samples, ndo.Box(0.2, 0.8), model
 
 
+def cable_layout(rng, size=900, towns=25):
+    """Lay cables between neighbouring towns to route messages, with each town's balance of flow relaxed."""
+    places, count = rng.random((towns, 2)), size // towns
+    distances = np.linalg.norm(places[:, None] - places[None], axis=2)
+    near = np.argsort(np.argsort(distances, axis=1), axis=1) <= 5
+    starts, ends = np.nonzero((near | near.T) & (distances > 0))
+    incidence = np.eye(towns)[starts] - np.eye(towns)[ends]
+    pairs = np.eye(towns)[np.array([rng.choice(towns, 2, replace=False) for _ in range(count)])]
+    balances, lengths = (pairs[:, 0] - pairs[:, 1]).T, distances[starts, ends]
+    tolls, outlay = np.outer(lengths, rng.uniform(1, 3, count)), 10 * lengths + 1
+
+    def fun(prices):
+        profits = jnp.maximum(prices[starts] - prices[ends] - tolls, 0).sum(axis=1)
+        return jnp.maximum(profits - outlay, 0).sum() - (prices * balances).sum()
+
+    routed, laid = cp.Variable(tolls.shape, nonneg=True), cp.Variable((len(starts), 1), bounds=[0, 1])
+    cost = cp.sum(cp.multiply(tolls, routed)) + cp.sum(outlay @ laid)
+    model = by_peer(cost, [incidence.T @ routed == balances, routed <= laid], "HIGHS", -1)
+    return fun, np.zeros(balances.shape), None, model
+
+
 PROBLEMS = {
     make.__name__: make
-    for make in (robust_fit, multiclass, group_lasso, game, packing, medians, bounded_trend)
+    for make in (robust_fit, multiclass, group_lasso, game, packing, medians, bounded_trend, cable_layout)
 }
 
 

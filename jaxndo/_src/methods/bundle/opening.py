@@ -34,6 +34,11 @@ MEMORY = 30
 MIN_STEP_SHARE, MAX_PREDICTION, SHRINKAGE = 0.15, 15, 0.05
 """A few cuts cannot model a long step. So the step size shrinks, by this power of the shortfall, if its share
 of the predicted descent is below the first number and the prediction exceeds this many mean gains."""
+MIN_PREDICTION, REGROWTH = 0.1, 1.5
+"""The opening leaves a short step, which slow and steady descents would never lengthen. So afterwards, one
+that predicted less than this part of what is left to gain makes the step grow by this factor."""
+LATER_MEMORY = 100
+"""What is left is estimated as the mean gain over this many calls, times all the calls so far."""
 
 
 class Opening(Refreshable):
@@ -86,12 +91,24 @@ class Opening(Refreshable):
             jump = outcome.answer.subgradient * bundle.scale - dot(bundle.face.weights, bundle.rows)
             dilation = dilation.observe(jnp.where(first, 0, jump))
 
-        gain = jnp.where(first, 0, outcome.before.value - outcome.after.value)
-        mean_gain = self.mean_gain + (gain - self.mean_gain) / MEMORY
+        mean_gain = self._mean_gain_with(outcome, MEMORY)
         too_long = ~first & (outcome.descent > MAX_PREDICTION * mean_gain)
         shortfall = jnp.clip(outcome.step_share / MIN_STEP_SHARE, 1e-3, 1)
         opening = self.replace(model=outcome.after, dilation=dilation, mean_gain=mean_gain)
         return opening, jnp.where(too_long, shortfall**SHRINKAGE, 1)
+
+    def update_afterwards(self, outcome: Outcome) -> tuple[Self, Array]:
+        """Take in a call of the full store. Also returns the least step size for the next."""
+        mean_gain = self._mean_gain_with(outcome, LATER_MEMORY)
+        left_to_gain = outcome.after.bundle.clock.astype(mean_gain.dtype) * mean_gain
+        took_place = self.model.bundle.clock > 0
+        too_short = took_place & outcome.serious & (outcome.descent < MIN_PREDICTION * left_to_gain)
+        return self.replace(mean_gain=mean_gain), jnp.where(too_short, REGROWTH * outcome.step, 0)
+
+    def _mean_gain_with(self, outcome: Outcome, memory: int) -> Array:
+        before, after = outcome.before.value, outcome.after.value
+        gain = jnp.where(jnp.isfinite(before), before - after, 0)
+        return self.mean_gain + (gain - self.mean_gain) / memory
 
     def propose(self, context: Context, step: Array, max_calls: ArrayLike) -> tuple[Self, Proposal, Array]:
         """The next point, and its predicted descent. If the opening ends instead, the point is not ready."""

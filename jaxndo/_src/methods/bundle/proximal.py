@@ -27,8 +27,8 @@ FIRST_DESCENT = 0.3
 """The part of the first value that the first step aims to remove."""
 VISIBLE = 0.75
 """Steps are lengthened until they predict a descent of this part of the tolerance."""
-SLACK = 0.03
-"""A rough solution of the master problem saves pivots, and costs no calls."""
+SLACK, SLACK_WITH_MANY_VARIABLES = 0.03, 0.15
+"""A rough solution of the master problem saves pivots, and costs next to no calls."""
 
 
 class ProximalState(Pytree):
@@ -113,7 +113,8 @@ class ProximalBundle(Method):
         # Step 1: the trial point, and the aggregate cut.
         # Once calls have been made in vain, the master problem must be finished before the next.
         rough = state.stopping.idle == 0
-        bundle, master = solve_master(state.model.bundle, context, state.step, slack=SLACK, rough=rough)
+        slack = SLACK if state.opening is None or context.lockstep else SLACK_WITH_MANY_VARIABLES
+        bundle, master = solve_master(state.model.bundle, context, state.step, slack=slack, rough=rough)
         model = state.model.replace(bundle=bundle)
         certificate = master.certificate(bundle, context, model.scaling.slopes)
 
@@ -150,7 +151,11 @@ class ProximalBundle(Method):
 
         # Step 4: the next step size, and now and then a new metric.
         after = self._with_next_step(context, state, outcome)
-        units = 1.0 if state.opening is None else state.opening.dilation.units
+        units: Array | float = 1.0
+        if state.opening is not None:
+            opening, least_step = state.opening.update_afterwards(outcome)
+            after = after.replace(opening=opening, step=jnp.maximum(after.step, least_step))
+            units = opening.dilation.units
         model, step = outcome.after.even_out(context, after.step, units)
 
         gain = state.model.value - answer.value
