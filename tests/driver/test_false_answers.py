@@ -69,6 +69,23 @@ def test_alternating_linearization_survives_a_master_problem_that_loses_its_weig
     assert_none_false(examine(case, instances, solve(case, instances)))
 
 
+@pytest.mark.long
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("DescentLevel", "ball", np.float64, "chunked"),
+        Case("AlternatingLinearization", "product", np.float64, "chunked"),
+    ],
+    ids=lambda case: case.method,
+)
+def test_steps_do_not_shrink_to_nothing_on_a_set_that_is_kept_by_projection(case):
+    instances = draw(case, 300, conditions=(1, 10, 100))
+    findings = examine(case, instances, solve(case, instances))
+    assert_none_false(findings)
+    assert findings.unfinished.mean() < 0.02
+
+
 def test_the_search_sees_false_answers():
     case = Case("ProximalBundle", "linear constraints", np.float64, "chunked")
     instances = draw(case, 5, conditions=(1,))

@@ -26,6 +26,8 @@ EFFORT = 2
 """The rows of the master problem change in every round, so in lockstep it needs more pivots than usual."""
 LARGEST_FULL_SIZE = 200
 """Each round factors a matrix with a row for each cut, so the default store stops growing at this size."""
+CLEAR_OF_ROUNDING = 4
+"""A step is lengthened until it predicts this many times the rounding that its shortness causes."""
 
 
 class AlternatingState(Pytree):
@@ -105,8 +107,8 @@ class AlternatingLinearization(Method):
         simple = simple.bind(layout)
         return self.replace(simple=simple, step_rule=self.step_rule or GapBalance()), simple.restrict(domain)
 
-    def simple_term(self, context: Context, point: Array) -> Array:
-        return self._term.evaluate(point)
+    def simple_term(self, context: Context, point: Array) -> Array | None:
+        return None if isinstance(self.simple, Zero) else self._term.evaluate(point)
 
     @property
     def differentiable_term(self) -> Simple | None:
@@ -158,13 +160,14 @@ class AlternatingLinearization(Method):
 
         modelled = simple_value + bundle.center_value + bundle.model_change(point)
         again = model.value - modelled < self.loop_fraction * master.descent
-        again &= master.descent > VISIBLE * context.tolerance
+        unclear = CLEAR_OF_ROUNDING * alternation.rounding()[1]
+        again &= master.descent > jnp.maximum(VISIBLE * context.tolerance, unclear)
         again &= state.loops < jnp.asarray(self.max_loops).astype(jnp.int32)
         slope = master.row / bundle.scale
         error = master.error + master.value_rounding(bundle, context, model.scaling.slopes)
         certificate = context.certificate(bundle.center, model.value - error, slope)
         stopping, decision = proximal.stopping.check(
-            context, model, master.replace(ready=~again), certificate, VISIBLE
+            context, model, master.replace(ready=~again), certificate, VISIBLE, unclear
         )
         lengthened = decision.step > master.step
         proximal = proximal.replace(

@@ -74,14 +74,21 @@ class Alternation(Pytree):
         move, change = tangent.point - bundle.center, center_value - bundle.center_value - tangent.value
         error += change + dot(tangent.slope, move) + eps * dot(jnp.abs(tangent.slope), jnp.abs(move))
         row += tangent.slope * bundle.scale
-        if not (self.simple.exact_slopes and isinstance(self.domain, Box)):
-            # A step that is lost in the center's rounding must not pass for a flat cut.
-            rounding = 2 * eps * jnp.abs(bundle.center) / (bundle.scale * self.step)
-            row += jnp.where(row < 0, -rounding, rounding)
-            error += dot(rounding, jnp.abs(bundle.center) / bundle.scale)
+        # A step that is lost in the center's rounding must not pass for a flat cut.
+        slope_rounding, value_rounding = self.rounding()
+        row += jnp.where(row < 0, -slope_rounding, slope_rounding)
+        error += value_rounding
         no = jnp.zeros((), bool)
         descent = error + self.step * dot(row, row)
         return Master(tangent.point, row, error, descent, bundle.face.weights, self.step, ~no, no, no)
+
+    def rounding(self) -> tuple[Array | float, Array | float]:
+        """In the slope and value of a cut that is read from a step. A longer step has less."""
+        if self.simple.exact_slopes and isinstance(self.domain, Box):
+            return 0.0, 0.0
+        center = jnp.abs(self.bundle.center) / self.bundle.scale
+        in_slope = 2 * epsilon(center) * center / self.step
+        return in_slope, dot(in_slope, center)
 
     def _subproblem(self, slope: Array, guess: Array) -> Subproblem:
         """The simple term's, with the model replaced by a cut of that slope."""

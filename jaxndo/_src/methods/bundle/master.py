@@ -103,7 +103,7 @@ def solve_master(
         infeasible=empty & ~has_models,
     )
     if bundle.by_projection:
-        bundle, master = _project(bundle, context, master, offset)
+        bundle, master = _project(bundle, context, master, offset, depth)
     else:
         active = (face.members if on_face is None else on_face)[bundle.domain_columns]
         master = master.replace(point=context.domain.settle(master.point, active, bundle.center))
@@ -126,11 +126,14 @@ def _with_every_model(bundle: Bundle, face: Weights) -> Array:
     return jnp.where(bundle.of_model(jnp.where(lost, face.anchors, -1), -1) == face.columns, 1, face.weights)
 
 
-def _project(bundle: Bundle, context: Context, master: Master, offset: Array | int) -> tuple[Bundle, Master]:
+def _project(
+    bundle: Bundle, context: Context, master: Master, offset: Array | int, depth: Array | None
+) -> tuple[Bundle, Master]:
     """Find the domain's best normal for the models' weights by a projection, and keep it as a constraint.
 
     This alternates between the two halves of the dual, as in Kiwiel's alternating linearization, but keeps
-    the old normals too. It ends when the model at the point bears out most of the predicted descent.
+    the old normals too. It ends when the model at the point bears out most of the predicted descent,
+    and of the level's depth: the projection may take back nearly all of a step, and of its prediction.
     """
     domain, scale, step = context.domain, bundle.scale, master.step
     old_normal, old_slack = bundle.aggregate(jnp.where(bundle.from_domain, master.weights, 0))
@@ -149,7 +152,8 @@ def _project(bundle: Bundle, context: Context, master: Master, offset: Array | i
     normal = jnp.where(pushed, push / step, 0)
     slack = dot(normal, move) + jnp.where(pushed, rounding / step * moved(bundle.center), 0)
     descent = error - dot(row, move)
-    borne_out = -bundle.model_change(point) - jnp.sum(offset * move) >= descent - 0.2 * jnp.abs(descent)
+    promised = descent if depth is None else jnp.maximum(descent, depth)
+    borne_out = -bundle.model_change(point) - jnp.sum(offset * move) >= promised - 0.2 * jnp.abs(promised)
 
     def keep_normal(bundle: Bundle) -> Bundle:
         length, yes = norm(normal), jnp.ones((), bool)

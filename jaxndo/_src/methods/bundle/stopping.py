@@ -95,9 +95,18 @@ class StoppingTest(Pytree):
         )
 
     def check(
-        self, context: Context, model: Model, master: Master, certificate: Certificate, visible: float | Array
+        self,
+        context: Context,
+        model: Model,
+        master: Master,
+        certificate: Certificate,
+        visible: float | Array,
+        unclear: float | Array = 0.0,
     ) -> tuple[Self, StopDecision]:
-        """Decide on a master's solution. A descent counts as visible from this part of the tolerance on."""
+        """Decide on a master's solution.
+
+        A descent shows something if it exceeds the part `visible` of the tolerance, and `unclear`.
+        """
         bundle, step = model.bundle, master.step
         solved = master.ready & jnp.isfinite(model.value)
 
@@ -106,7 +115,7 @@ class StoppingTest(Pytree):
         rounding = context.noise + master.value_rounding(bundle, context, model.scaling.slopes)
         usable_tolerance = context.tolerance - rounding
         min_descent = jnp.maximum(jnp.maximum(visible * usable_tolerance, 2 * context.noise), -master.error)
-        invisible = solved & (master.descent <= min_descent)
+        invisible = solved & (master.descent <= jnp.maximum(min_descent, unclear))
 
         # 2. Does the aggregate cut rule out a better value nearby?
         room = context.tolerance - certificate.error - context.noise
