@@ -11,8 +11,8 @@ from jaxndo._src.utils.numerics import Tree, select
 NO_HOISTING = "_xla_disable_loop_instr_hoisting"
 
 
-def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree, *, lockstep: bool) -> Tree:
-    """`change(tree)` if `condition` holds, and `tree` otherwise."""
+def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree, *, lockstep: bool = False) -> Tree:
+    """`change(tree)` if `condition` holds, and `tree` otherwise. In `lockstep` the work is always done."""
     if lockstep:
         return select(condition, change(tree), tree)
     # XLA updates a loop's carry in place, where a conditional would copy it.

@@ -6,18 +6,20 @@ Methods see flat vectors and always minimize. For each oracle call the driver ru
 
 import abc
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.penalty import PenaltyCuts, Reading, Reweighting
 from jaxndo._src.core.status import Status
 from jaxndo._src.domains import Domain
 from jaxndo._src.objective.total import Objective
 from jaxndo._src.simple.base import Simple
 from jaxndo._src.utils.layout import Layout
-from jaxndo._src.utils.numerics import dot
+from jaxndo._src.utils.numerics import Tree, dot
 from jaxndo._src.utils.pytree import Pytree, static
 from jaxndo._src.utils.types import PyTree, Scalar, Switch
 
@@ -135,6 +137,10 @@ class Context(Pytree):
     has_bound: bool = static()
     lockstep: bool = static(default=False)
     fused: bool = static(default=False)
+
+    def when(self, condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+        """`change(tree)` if `condition` holds, and `tree` otherwise, in the form that suits how it is run."""
+        return when(condition, change, tree, lockstep=self.lockstep)
 
     def certificate(self, point: Array, value: Array, slope: Array) -> Certificate:
         """The certificate of the cut `value + <slope, y - point>`."""

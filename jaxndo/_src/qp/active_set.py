@@ -51,7 +51,7 @@ def factor(program: Program, face: Face) -> Face:
             independent = (length > epsilon(line) ** 0.5 * norm(face.halves(edge)[1])) & ~face.is_full
             return face.extend(column, divide(line, length), independent)
 
-        return when(face.loose[column], extend, face, lockstep=False)
+        return when(face.loose[column], extend, face)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(face.weights.size), adopt, face)
 
@@ -68,7 +68,7 @@ def solve(program: Program, search: Search, limit: int | Array) -> Search:
             moving = lambda carry: ~carry[0].settled & (carry[0].pivots < limit)
             return lax.while_loop(moving, step, _admit(program, search, gradient, candidate))[0]
 
-        return when(~search.done, descend, search, lockstep=False)
+        return when(~search.done, descend, search)
 
     return lax.while_loop(lambda search: ~search.done & (search.pivots < limit), improve, search)
 
@@ -151,7 +151,7 @@ def _step(program: Program, search: Search, course: _Course) -> tuple[Search, _C
     normal = face.changes_of(leaving)
     drop = lambda carry: carry[0].drop(leaving, normal, program.groups, flat, carry[1])
     carry = face.replace(weights=weights), jnp.where(flat, 1, 1 - step) * newton
-    face, newton = when(blocked | flat, drop, carry, lockstep=False)
+    face, newton = when(blocked | flat, drop, carry)
     has_ray = program.may_be_unbounded and not program.is_simplex
     search = Search(
         face=face,

@@ -6,7 +6,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.domains import Domain
 from jaxndo._src.methods.bundle.model import Model
@@ -84,7 +83,7 @@ class UntilGap(Method):
         if self.scales_links:
             due = context.calls % REVIEW_EVERY == 0
             rescale = functools.partial(self._rescale, _flows(context, state.best.primals))
-            inner = when(due, rescale, inner, lockstep=context.lockstep)
+            inner = context.when(due, rescale, inner)
         # At these prices no routing pays less than this one, so none fits if full links would pay no more.
         prices = answer.point
         flows = _flows(context, answer.primals)

@@ -8,7 +8,6 @@ which leaves a program in the weights. Any weights give a valid cut, so errors h
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Domain
 from jaxndo._src.methods.bundle.aggregate import Master
@@ -159,7 +158,7 @@ def into_domain(bundle: Bundle, context: Context, point: Array) -> tuple[Bundle,
     cut = Cut(normal, slack, jnp.int32(FREE), inside, ~yes, yes, jnp.zeros_like(bundle.primals[0]))
     keep = lambda bundle: bundle.insert(cut, lockstep=context.lockstep)
     is_sharp = epsilon(point) ** 0.33 * norm(push) > rounding
-    return when(is_sharp, keep, bundle, lockstep=context.lockstep), inside
+    return context.when(is_sharp, keep, bundle), inside
 
 
 def _root(matrix: Array) -> Array:

@@ -15,8 +15,8 @@ def add_together(bundle: Bundle, answer: Answer) -> Bundle:
     """`Bundle.add` for many models: all at once if that can be done, and else one after another."""
     cuts, bundle = bundle.cuts_of(answer), bundle.at_next_call()
     together = _fit_together(bundle, cuts)
-    bundle = when(together, lambda bundle: _insert_together(bundle, cuts), bundle, lockstep=False)
-    return when(~together, lambda bundle: bundle.insert_each(cuts, lockstep=False), bundle, lockstep=False)
+    bundle = when(together, lambda bundle: _insert_together(bundle, cuts), bundle)
+    return when(~together, lambda bundle: bundle.insert_each(cuts, lockstep=False), bundle)
 
 
 def _fit_together(bundle: Bundle, cuts: Cut) -> Array:

@@ -10,7 +10,6 @@ weights, so an inexact solution may cost oracle calls, but the bounds stay valid
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Simplex
 from jaxndo._src.methods.bundle.aggregate import TRACKING_ERROR, Master
@@ -85,7 +84,7 @@ def solve_master(
         # The sums follow the level's weight, and after a drift both start anew.
         anew = jnp.where(bundle.groups == LEVEL, 0, weights)
         face = face.replace(weights=jnp.where(drifted, anew, search.face.weights))
-    face = when(drifted, lambda face: face.forget(drifted), face, lockstep=context.lockstep)
+    face = context.when(drifted, lambda face: face.forget(drifted), face)
 
     spent = pivots >= limit
     ready = (search.done & ~drifted) | spent
@@ -162,7 +161,7 @@ def _project(
         return bundle.insert(cut, lockstep=context.lockstep)
 
     again = master.ready & ~master.empty & pushed & ~borne_out & (bundle.projections < MAX_PROJECTIONS)
-    bundle = when(again, keep_normal, bundle, lockstep=context.lockstep)
+    bundle = context.when(again, keep_normal, bundle)
     bundle = bundle.replace(
         projections=jnp.where(master.ready & ~again, 0, bundle.projections + again.astype(jnp.int32))
     )

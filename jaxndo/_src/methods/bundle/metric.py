@@ -51,11 +51,11 @@ def even_out(
     def review(carry: tuple[Bundle, Array]) -> tuple[Bundle, Array]:
         scale, factor, worthwhile = _suggestion(scaling, carry[0], units)
         apply = lambda carry: (carry[0].rescale(scale), carry[1] * factor)
-        return when(worthwhile, apply, carry, lockstep=False)
+        return when(worthwhile, apply, carry)
 
     clock = bundle.clock
     due = (clock >= FIRST_REVIEW) & ((clock % REVIEW_EVERY == 0) | (clock & (clock - 1) == 0))
-    return when(due, review, (bundle, step), lockstep=False)
+    return when(due, review, (bundle, step))
 
 
 def even_out_for_a_burst(

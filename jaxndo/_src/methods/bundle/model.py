@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Refreshable
 from jaxndo._src.methods.bundle.convexity import contradicts
 from jaxndo._src.methods.bundle.cuts import Bundle
@@ -84,7 +83,7 @@ class Model(Refreshable):
 
     def learn(self, context: Context, answer: Answer, move: Array) -> Self:
         """Keep the answer's cuts. Its point becomes the center if `move` holds, or if it is the first."""
-        bundle, lockstep = self.bundle, context.lockstep
+        bundle = self.bundle
         # A contradiction ends the solve. Waiting for this test also lets XLA update the rows in place.
         contradicted = contradicts(bundle, answer, context)
         first = self.is_first(answer) & ~contradicted
@@ -92,11 +91,11 @@ class Model(Refreshable):
         unscaled = first & ~self.pace.inherited
         has_plain_rows = context.domain.projects_cheaply and not bundle.learns_constraints
         rescale = Bundle.with_first_scale if has_plain_rows else Bundle.rescale
-        bundle = when(unscaled, lambda b: rescale(b, first_scale(answer)), bundle, lockstep=lockstep)
+        bundle = context.when(unscaled, lambda b: rescale(b, first_scale(answer)), bundle)
         # Either the old cuts or the new ones are carried over the step, and must stay valid.
         rounding = self.scaling.rounding_along(answer.point - bundle.center) / answer.values.size
         recenter = lambda bundle: bundle.recenter(answer.point, answer.values, rounding)
-        bundle = when(move, recenter, bundle, lockstep=lockstep)
+        bundle = context.when(move, recenter, bundle)
         answer = answer.replace(cut_values=answer.cut_values - jnp.where(move, 0, rounding))
         error = jnp.sum(bundle.errors_of(answer))
         # The rounding of a huge value can lift its cut far above the center's. It is then put as far below.
@@ -104,7 +103,9 @@ class Model(Refreshable):
         excess = jnp.where(jnp.isfinite(answer.value) & (error < -max_excess), -error, 0)
         answer = answer.replace(cut_values=answer.cut_values - 2 * excess / answer.values.size)
         return self.replace(
-            bundle=add_together(bundle, answer) if bundle.is_wide else bundle.add(answer, lockstep=lockstep),
+            bundle=add_together(bundle, answer)
+            if bundle.is_wide
+            else bundle.add(answer, lockstep=context.lockstep),
             scaling=self.scaling.observe(context, answer, error),
             value=jnp.where(move, answer.value, self.value),
             newest_error=error,

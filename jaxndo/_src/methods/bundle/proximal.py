@@ -199,7 +199,7 @@ class ProximalBundle(Method):
     def _propose_in_opening(self, context: Context, state: ProximalState) -> tuple[ProximalState, Proposal]:
         assert state.opening is not None
         opening, proposal, descent = state.opening.propose(context, state.step, self.opening_calls)
-        model = when(~opening.active, opening.hand_over, state.model, lockstep=False)
+        model = when(~opening.active, opening.hand_over, state.model)
         return state.replace(model=model, opening=opening, descent=descent), proposal
 
     def recover(self, context: Context, state: ProximalState) -> Recovery:
@@ -252,5 +252,5 @@ def _by_phase(
         return afterwards(context, state, *rest)
     in_opening, active = jax.jit(in_opening), state.opening.active  # traced once, for its shapes too
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_opening, context, state, *rest)[1])
-    carry = when(active, lambda carry: in_opening(context, carry[0], *rest), (state, blank), lockstep=False)
-    return when(~active, lambda carry: afterwards(context, carry[0], *rest), carry, lockstep=False)
+    carry = when(active, lambda carry: in_opening(context, carry[0], *rest), (state, blank))
+    return when(~active, lambda carry: afterwards(context, carry[0], *rest), carry)

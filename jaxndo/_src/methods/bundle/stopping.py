@@ -10,7 +10,6 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Certificate, Context
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.methods.bundle.aggregate import Master
@@ -122,7 +121,7 @@ class StoppingTest(Pytree):
         near_the_end = invisible | (solved & (master.descent <= 2 * context.tolerance))
         bound = lambda _: model.scaling.descent_bound(bundle, context, master.row, master.weights)
         unknown = jnp.full_like(room, jnp.inf), jnp.zeros((), bool)
-        possible_descent, flat = when(near_the_end, bound, unknown, lockstep=context.lockstep)
+        possible_descent, flat = context.when(near_the_end, bound, unknown)
         passed = possible_descent <= room
         if context.primal_tol is not None:
             passed &= context.primal_is_feasible(bundle.recover().slope)

@@ -51,11 +51,11 @@ def solve_wide(bundle: Bundle, context: Context, program: Program, limit: int) -
         return weights, sparse & improved & good
 
     unsolved = face.weights, jnp.zeros((), bool)
-    weights, solved = when(unfactored & ~has_constraints, by_steps, unsolved, lockstep=False)
+    weights, solved = when(unfactored & ~has_constraints, by_steps, unsolved)
     heaviest = lax.argmax(jnp.where(bundle.model_mask(), weights[None], -1), 1, jnp.int32)
     face = face.replace(weights=weights, anchors=jnp.where(unfactored, heaviest, face.anchors))
     face = face.replace(members=jnp.where(unfactored, face.anchored, face.members))
-    face = when(unfactored & ~solved, lambda face: factor_at_once(program, face), face, lockstep=False)
+    face = when(unfactored & ~solved, lambda face: factor_at_once(program, face), face)
     return active_set.solve(program, active_set.begin(program, face).replace(done=solved), limit), solved
 
 

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Method, Proposal, Recovery, StepKind, Support
 from jaxndo._src.core.penalty import PenaltyCuts, Reweighting
 from jaxndo._src.core.status import Status, first_that_holds
@@ -193,7 +192,7 @@ class LevelModel(Pytree):
         level = best - depth - (0 if radius is None else radius * dot(master.weights, cut_lengths(bundle)))
         # Refactor once if the dual ray fails to certify that the level set is empty.
         doubted = known & master.empty & ~(lower > level) & ~self.doubted
-        face = when(doubted, lambda face: face.forget(doubted), bundle.face, lockstep=context.lockstep)
+        face = context.when(doubted, lambda face: face.forget(doubted), bundle.face)
         ready = master.ready & ~doubted
         empty = ready & known & (master.empty | (lower > level)) & ~self.proximal
 

@@ -5,7 +5,6 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Support
 from jaxndo._src.methods.bundle.cuts import Bundle
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
@@ -71,7 +70,7 @@ class Ray(Pytree):
             return ray.replace(end=context.domain.project(far))
 
         wanted = ~self.active & jnp.any(recurs) & (answer.value <= context.best_value) & jnp.isfinite(gap)
-        return when(wanted, start, self, lockstep=context.lockstep)
+        return context.when(wanted, start, self)
 
     def advance(self, context: Context, answer: Answer) -> Self:
         """Take in the answer at `trial`. The search is over if the model was right there."""

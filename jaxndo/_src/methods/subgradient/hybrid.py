@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Method, Proposal, Recovery, StepKind
 from jaxndo._src.core.status import Status
 from jaxndo._src.methods.subgradient import Subgradient
@@ -182,9 +181,9 @@ class HybridPrimalDual(Method):
             start = self.problem.better(context, state.polished, state.average)
             return state.replace(walk=start_steps(start), polished=start)
 
-        state = when(calls <= ascent_calls, ascend, state, lockstep=context.lockstep)
-        state = when(calls > ascent_calls, average, state, lockstep=context.lockstep)
-        state = when(calls == round_calls, hand_over, state, lockstep=context.lockstep)
+        state = context.when(calls <= ascent_calls, ascend, state)
+        state = context.when(calls > ascent_calls, average, state)
+        state = context.when(calls == round_calls, hand_over, state)
         kind = jnp.where(answer.value <= context.best_value, int(StepKind.DESCENT), int(StepKind.NULL))
         return state.replace(calls=calls), kind
 
@@ -197,7 +196,7 @@ class HybridPrimalDual(Method):
 
         # The walk's first call only evaluates its start.
         polishing = lambda state: (state.calls == round_calls) & (state.walk.calls <= steps)
-        state = when(polishing(state), polish, state, lockstep=context.lockstep)
+        state = context.when(polishing(state), polish, state)
         ascent, proposal = self._first_stage().propose(context, state.ascent)
         averaging = (ascent_calls <= state.calls) & (state.calls < round_calls)
         ready = ~polishing(state)

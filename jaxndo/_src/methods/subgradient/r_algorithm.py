@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context
 from jaxndo._src.domains import Domain
 from jaxndo._src.methods.subgradient.averaging import Average, AveragingMethod, kind_of, newest_cut
@@ -154,9 +153,7 @@ class RAlgorithm(AveragingMethod):
         # 2. A turn dilates the space.
         # Pieces on separate variables do not undo each other's steps, and a dilation would only couple them.
         plain = turn & ~walk.fresh & (along == 0) & (answer.value <= best) & (walk.plain_turns > 0)
-        space = when(
-            turn & ~plain, lambda s: self._dilate(s, g, walk.fresh), state.space, lockstep=context.lockstep
-        )
+        space = context.when(turn & ~plain, lambda s: self._dilate(s, g, walk.fresh), state.space)
         undilated = _Space(
             matrix=space.matrix, slope=g, direction=_unit(g), stretch=divide(norm(g), norm(space.slope), 1.0)
         )
