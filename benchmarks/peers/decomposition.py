@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.support import common
 from benchmarks.support.column_generation import column_generation
-from benchmarks.support.direct_solvers import HIGHS_SOLVERS
+from benchmarks.support.direct_solvers import HIGHS_SOLVERS, linear_by_clarabel
 from jaxndo import Status, problems
 from jaxndo.cli.smps import GROUPS
 from jaxndo.problems.blocks.pricing import Pricer
@@ -18,6 +18,8 @@ from tests.support.instances import relative_error
 from tests.support.linear_programs import assignment_program, in_highs, optimum
 
 SHARE_OF_ROUNDS = 0.7
+AIM = 5
+"""HiGHS is stopped once it has taken this many times our time."""
 
 
 def checked(name, solution, expected):
@@ -93,26 +95,35 @@ def programs(known, _):
     return []
 
 
+def by_highs(model, limit):
+    """The optimum, the seconds and the name of HiGHS's faster solver; `None` if neither ends in time."""
+    best = None
+    for solver in ("dual simplex", "interior point"):
+        highs = in_highs(model, time_limit=best[1] if best else limit, **HIGHS_SOLVERS[solver])
+        _, seconds = common.clock(highs.run)
+        if highs.getModelStatus().name == "kOptimal":
+            best = highs.getObjectiveValue(), seconds, solver
+    return best
+
+
 def extensive(known, scenarios):
     rows, slower = [], []
     for name in ("storm", "ssn"):
         program = instances.stochastic_program(name, scenarios)
         (_, solution), seconds = after_compiling(lambda: problems.two_stage(program, GROUPS))  # noqa: B023
-        model, times, values = problems.extensive_form(program), {}, []
-        for solver, options in HIGHS_SOLVERS.items():
-            # The slower solver only has to show that it is the slower.
-            highs = in_highs(model, time_limit=min(times.values(), default=np.inf), **options)
-            _, taken = common.clock(highs.run)
-            if highs.getModelStatus().name == "kOptimal":
-                times[solver] = taken
-                values.append(highs.getObjectiveValue())
-        best = min(times, key=times.get)
-        ours = checked(name, solution, values[0]), int(solution.calls), f"{seconds:.1f}"
-        peer = f"{times[best]:.1f}, {best}", f"**{times[best] / seconds:.1f}**"
-        rows.append([name, f"{values[0]:.9g}", *ours, *peer])
-        slower += [f"faster than HiGHS on {name}"] * (seconds >= times[best])
+        model = problems.extensive_form(program)
+        if found := by_highs(model, AIM * seconds):
+            value, peer_seconds, solver = found
+            peer = f"{peer_seconds:.1f}, {solver}", f"**{peer_seconds / seconds:.1f}**", ""
+            slower += [f"faster than HiGHS on {name}"] * (seconds >= peer_seconds)
+        else:
+            value, peer_seconds = linear_by_clarabel(model)
+            peer = f"over {AIM * seconds:.0f}", f"**over {AIM}**", f"{peer_seconds:.0f}"
+        ours = checked(name, solution, value), int(solution.calls), f"{seconds:.1f}"
+        rows.append([name, f"{value:.9g}", *ours, *peer])
     header = ["Program", "Optimum", "Error", "Calls", "Seconds", "HiGHS's seconds", "Times as fast"]
-    common.table(f"{scenarios:,} sampled scenarios, against HiGHS on the extensive form", header, rows)
+    title = f"{scenarios:,} sampled scenarios, against HiGHS on the extensive form"
+    common.table(title, [*header, "Clarabel's seconds"], rows)
     return slower
 
 

@@ -39,6 +39,20 @@ def _highs(model):
     return _timed(in_highs(model, presolve="off", solver="simplex"))
 
 
+def linear_by_clarabel(model):
+    """A `LinearModel` that is minimized."""
+    equal, unit = model.row_lower == model.row_upper, sparse.eye_array(len(model.costs))
+    rows = sparse.vstack([model.matrix[~equal], -model.matrix[~equal], unit, -unit], format="csr")
+    limits = np.r_[model.row_upper[~equal], -model.row_lower[~equal], model.upper, -model.lower]
+    finite = np.isfinite(limits)
+    matrix = sparse.vstack([model.matrix[equal], rows[finite]])
+    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(finite.sum()))]
+    value, seconds = _clarabel(
+        model.costs, matrix, np.r_[model.row_lower[equal], limits[finite]], cones, 1e-8, True
+    )
+    return value + model.offset, seconds
+
+
 def quadratics(pieces, weight=0.1):
     """A cone for each piece, over `x`, bounds on `abs(x)` and the top."""
     size = pieces.vectors.shape[1]
