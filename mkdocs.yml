@@ -3,7 +3,8 @@ site_description: Nonsmooth convex optimization in pure JAX
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
+extra_css: [wide.css]
 plugins:
   - search
   - mkdocstrings:
@@ -26,7 +27,7 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
+  - Installing: index.md
   - Using it:
       - tutorial.md
       - choosing.md
@@ -52,18 +53,18 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/proximal.md
-      - benchmarks/level.md
-      - benchmarks/subgradient.md
-      - benchmarks/lagrangian.md
+      - Level methods: benchmarks/level.md
+      - Subgradient methods: benchmarks/subgradient.md
+      - Lagrangian bounds: benchmarks/lagrangian.md
       - benchmarks/sums.md
-      - benchmarks/models.md
-      - benchmarks/traffic.md
-      - benchmarks/derivatives.md
+      - Models and two-stage programs: benchmarks/models.md
+      - Traffic: benchmarks/traffic.md
+      - Derivatives: benchmarks/derivatives.md
       - benchmarks/false-answers.md
-      - benchmarks/constraints.md
-      - benchmarks/batches.md
+      - Constraints: benchmarks/constraints.md
+      - Batches: benchmarks/batches.md
       - benchmarks/release.md
-      - benchmarks/gpu.md
+      - GPUs: benchmarks/gpu.md
   - Reference:
       - api.md
       - extending.md
