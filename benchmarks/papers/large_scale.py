@@ -13,11 +13,13 @@ CASES = {
     "Chained CB3 I": (problems.chained_cb3_1, 1998.001, 11832, ndo.Subgradient),
     "Chained CB3 II": (problems.chained_cb3_2, 1998.0005, 487, ndo.ProximalBundle),
 }
+RTOL = 1e-8
+"""Three of those values are nearer to the optimum than the default tolerance asks for."""
 
 
 def calls_to_reach(value, problem, method, calls):
     # The cutoff only ends the solve: no method is told of it.
-    solution = problem.solve(method=method, max_calls=calls, cutoff=value)
+    solution = problem.solve(method=method, rtol=RTOL, max_calls=calls, cutoff=value)
     assert solution.lower <= problem.optimum <= solution.value + 1e-9, solution
     return f"{solution.calls:,}" if solution.value <= value else f"not met: {solution.value:.8g}"
 
