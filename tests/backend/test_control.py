@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxndo._src.backend.control import when
+from jaxndo._src.backend.control import short_loop, when
 
 
 @pytest.mark.parametrize("lockstep", [False, True])
@@ -15,8 +15,10 @@ def test_a_branch_changes_the_tree_only_if_its_condition_holds(lockstep):
 
 
 @pytest.mark.optimized
-def test_no_work_is_hoisted_out_of_a_branch():
-    branch = lambda condition, x, fixed: when(condition, lambda x: x * jnp.tanh(fixed), x)
-    text = jax.jit(branch).lower(True, np.ones(5000), np.ones(5000)).compile().as_text()
-    inside, _, outside = text.partition("ENTRY")
-    assert "tanh" in inside and "tanh" not in outside
+def test_no_work_is_hoisted_out_of_a_short_loop():
+    def is_hoisted(loop):
+        run = lambda x, fixed: loop(lambda x: x[0] < 2, lambda x: x * jnp.abs(fixed), x)
+        text = jax.jit(run).lower(np.ones(5000), np.ones(5000)).compile().as_text()
+        return "abs" in text.partition("ENTRY")[2]
+
+    assert is_hoisted(jax.lax.while_loop) and not is_hoisted(short_loop)

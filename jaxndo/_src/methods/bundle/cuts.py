@@ -83,6 +83,7 @@ class Bundle(Pytree):
         projections: How often the domain has been linearized for it.
         has_level: Whether the last column is a level constraint.
         by_projection: Whether the domain is known through its projection alone.
+        is_simplex: Whether there is one model, and can be no constraint.
         learns_constraints: Whether the places may come to hold constraints too.
     """
 
@@ -105,7 +106,8 @@ class Bundle(Pytree):
     projections: Array
     has_level: bool = static()
     by_projection: bool = static()
-    learns_constraints: bool = static()
+    is_simplex: bool = static()
+    learns_constraints: bool = static(default=True)
 
     @classmethod
     def empty(cls, context: Context, template: Answer, max_cuts: int | None, has_level: bool = False) -> Self:
@@ -144,6 +146,7 @@ class Bundle(Pytree):
             projections=count,
             has_level=has_level,
             by_projection=not as_rows,
+            is_simplex=models == 1 and not (learns_constraints or has_level or len(limits)),
             learns_constraints=learns_constraints,
         )
 
@@ -151,12 +154,6 @@ class Bundle(Pytree):
     def capacity(self) -> int:
         """The number of places for cuts."""
         return len(self.sources)
-
-    @property
-    def is_simplex(self) -> bool:
-        """Whether there is one model, and can be no constraint."""
-        constrained = self.learns_constraints or self.has_level or len(self.limits)
-        return self.center_values.size == 1 and not constrained
 
     @property
     def is_wide(self) -> bool:

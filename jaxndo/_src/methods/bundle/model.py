@@ -102,10 +102,12 @@ class Model(Refreshable):
         max_excess = context.error + MAX_EXCESS * (context.tolerance + context.noise)
         excess = jnp.where(jnp.isfinite(answer.value) & (error < -max_excess), -error, 0)
         answer = answer.replace(cut_values=answer.cut_values - 2 * excess / answer.values.size)
+        if bundle.is_wide:
+            bundle = add_together(bundle, answer)
+        else:
+            bundle = bundle.add(answer, lockstep=context.lockstep)
         return self.replace(
-            bundle=add_together(bundle, answer)
-            if bundle.is_wide
-            else bundle.add(answer, lockstep=context.lockstep),
+            bundle=bundle,
             scaling=self.scaling.observe(context, answer, error),
             value=jnp.where(move, answer.value, self.value),
             newest_error=error,
