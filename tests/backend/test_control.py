@@ -1,17 +1,24 @@
-"""Branches, in both ways of running."""
+"""Branches and loops, in both ways of running."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxndo._src.backend.control import short_loop, when
+from jaxndo._src.backend.control import repeat_until, short_loop, when
 
 
 @pytest.mark.parametrize("lockstep", [False, True])
 def test_a_branch_changes_the_tree_only_if_its_condition_holds(lockstep):
     double = jax.jit(lambda condition: when(condition, lambda x: 2 * x, jnp.ones(()), lockstep=lockstep))
     assert (double(True), double(False)) == (2, 1)
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+@pytest.mark.parametrize(("goal", "digits"), [(0, 0), (10, 12), (10**9, 1234)])
+def test_a_loop_ends_when_it_is_done_or_out_of_steps(lockstep, goal, digits):
+    append = lambda count, number: 10 * number + count + 1
+    assert repeat_until(lambda number: number >= goal, append, jnp.int32(0), 4, lockstep=lockstep) == digits
 
 
 @pytest.mark.optimized

@@ -20,6 +20,22 @@ def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree, *, lockst
     return short_loop(lambda carry: carry[0], once, (condition, tree))[1]
 
 
+def repeat_until(
+    is_done: Callable[[Tree], Array],
+    step: Callable[[Array, Tree], Tree],
+    tree: Tree,
+    max_steps: int,
+    *,
+    lockstep: bool = False,
+) -> Tree:
+    """Apply `step(count, tree)` until `is_done`, at most `max_steps` times. `lockstep` computes them all."""
+    if lockstep:
+        once = lambda count, tree: select(is_done(tree), tree, step(count, tree))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(max_steps), once, tree)
+    goes_on = lambda carry: (carry[0] < max_steps) & ~is_done(carry[1])
+    return lax.while_loop(goes_on, lambda carry: (carry[0] + 1, step(*carry)), (jnp.int32(0), tree))[1]
+
+
 def short_loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`lax.while_loop` for a body that as a rule runs once or not at all.
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.backend.control import when
+from jaxndo._src.backend.control import repeat_until, when
 from jaxndo._src.core.penalty import PenaltyCuts, Reading, Reweighting
 from jaxndo._src.core.status import Status
 from jaxndo._src.domains import Domain
@@ -141,6 +141,19 @@ class Context(Pytree):
     def when(self, condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
         """`change(tree)` if `condition` holds, and `tree` otherwise, in the form that suits how it is run."""
         return when(condition, change, tree, lockstep=self.lockstep)
+
+    def repeat_until(
+        self,
+        is_done: Callable[[Tree], Array],
+        step: Callable[[Array, Tree], Tree],
+        tree: Tree,
+        *,
+        max_steps: int,
+        steps_in_lockstep: int,
+    ) -> Tree:
+        """Apply `step(count, tree)` until `is_done(tree)`. In lockstep every instance pays for all steps."""
+        limit = steps_in_lockstep if self.lockstep else max_steps
+        return repeat_until(is_done, step, tree, limit, lockstep=self.lockstep)
 
     def certificate(self, point: Array, value: Array, slope: Array) -> Certificate:
         """The certificate of the cut `value + <slope, y - point>`."""

@@ -16,6 +16,12 @@ MAX_FAILURES = 14
 """Calls in a row without a finite answer. By then backtracking has shrunk the step by a factor of 1e31."""
 PERTURBATION = 64
 """In rounding errors of the step: enough to break a tie, and too little to climb a narrow valley's walls."""
+MIN_VIOLATION = 32
+"""In rounding errors of its terms: a cut that removes the point by less would not move the next one."""
+VAST_POWER = 0.4
+"""A rise that exceeds the modest one by this power of the largest number may overflow when it is squared."""
+STEEP_RISE, STEEP_SLOPE = 1e6, 10
+"""A wall: this many modest rises, and a slope this many times the secant's. Low powers stay below that."""
 
 
 def ask(objective: Objective, setting: Setting, run: Run, active: Array, lockstep: bool) -> Answer:
@@ -56,12 +62,20 @@ def ask(objective: Objective, setting: Setting, run: Run, active: Array, lockste
         value += simple
     if replies.violation is not None:
         value = jnp.where(jnp.any(replies.violation > 0), jnp.inf, value)
-        # A cut that removes the point only by rounding would not move the next one.
-        least = 32 * epsilon(value) * dot(jnp.abs(slopes), jnp.abs(point) + jnp.abs(point - run.best.point))
+        terms = dot(jnp.abs(slopes), jnp.abs(point) + jnp.abs(point - run.best.point))
+        least = MIN_VIOLATION * epsilon(value) * terms
         violation = jnp.where(replies.violation > 0, jnp.maximum(replies.violation, least), replies.violation)
         replies = replies._replace(violation=violation)
     return Answer(
-        point, value, values, replies.value, slopes, source, replies.primal, replies.violation, run.retreat
+        point=point,
+        value=value,
+        values=values,
+        cut_values=replies.value,
+        subgradients=slopes,
+        source=source,
+        primals=replies.primal,
+        violations=replies.violation,
+        retreat=run.retreat,
     )
 
 
@@ -79,8 +93,8 @@ def _is_explosive(best: Best, answer: Answer) -> Array:
     """Whether the step went far up an exponential wall, where a cut removes next to nothing, or overflows."""
     step, rise = answer.point - best.point, answer.value - best.value
     modest = jnp.abs(best.value) + dot(jnp.abs(best.slope), jnp.abs(step))
-    vast = rise > float(jnp.finfo(step.dtype).max) ** 0.4 * modest
-    steepening = (rise > 1e6 * modest) & (dot(answer.subgradient, step) > 10 * rise)
+    vast = rise > float(jnp.finfo(step.dtype).max) ** VAST_POWER * modest
+    steepening = (rise > STEEP_RISE * modest) & (dot(answer.subgradient, step) > STEEP_SLOPE * rise)
     return jnp.isfinite(rise) & (modest > 0) & (vast | steepening)
 
 

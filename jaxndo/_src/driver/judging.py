@@ -18,6 +18,8 @@ from jaxndo._src.utils.numerics import dot, epsilon, select
 
 FARTHEST = 1e15
 """A function that still falls this many times farther out than the start appears unbounded."""
+VAST_POWER = 0.9
+"""So does one that has fallen to this power of the largest number, since its next value may overflow."""
 MULTIPLIER_GAP = 4
 """In tolerances: how near the multipliers' own bound must be at a success."""
 UNSEEN_SHARE = 0.01
@@ -37,7 +39,7 @@ def judge_answer(setting: Setting, run: Run, answer: Answer, context: Context, u
     contradicted = usable & jnp.isfinite(answer.value) & jnp.isfinite(best.value) & (excess > allowed)
 
     far = jnp.max(jnp.abs(answer.point)) > FARTHEST * jnp.maximum(jnp.max(jnp.abs(run.start)), 1)
-    vast = answer.value < -(float(jnp.finfo(value.dtype).max) ** 0.9)
+    vast = answer.value < -(float(jnp.finfo(value.dtype).max) ** VAST_POWER)
     falling = (answer.value < best.value) & jnp.isfinite(best.value)
     # Minus infinity out of the blue is a fault of the oracle, such as a sign, and is stepped around.
     unbounded = falling & jnp.isfinite(answer.value) & (far | vast) & (context.lower == -jnp.inf)

@@ -29,6 +29,8 @@ from jaxndo._src.utils.numerics import dot, select, select_last
 
 MAX_PROPOSALS = 10_000
 """How often an iterative method may put off the next oracle call."""
+BURST_IN_FLOAT64, BURST_IN_FLOAT32 = 16, 8
+"""The rounds between two refreshes of a tableau. Its updates pile up rounding, and sooner in float32."""
 
 
 def begin(objective: Objective, setting: Setting, x0: Array, history: int, lockstep: bool) -> Run:
@@ -94,7 +96,7 @@ def is_running(run: Run) -> Array:
 
 def burst_length(setting: Setting) -> int:
     """The rounds in a burst of `lockstep_burst`, unless it is told otherwise."""
-    return 16 if setting.layout.dtype == jnp.float64 else 8
+    return BURST_IN_FLOAT64 if setting.layout.dtype == jnp.float64 else BURST_IN_FLOAT32
 
 
 @functools.partial(jax.jit, static_argnames="rounds")

@@ -149,8 +149,8 @@ class AlternatingLinearization(Method):
 
     def propose(self, context: Context, state: AlternatingState) -> tuple[AlternatingState, Proposal]:
         proximal, (of_term, of_bundle) = state.proximal, self._split(context)
-        alternation = Alternation(self._term, of_term, proximal.model.bundle, proximal.step, context.lockstep)
-        bundle, tangent = alternation.round(state.simple_slope, second_order=self.second_order)
+        alternation = Alternation(self._term, of_term, proximal.model.bundle, proximal.step)
+        bundle, tangent = alternation.round(context, state.simple_slope, second_order=self.second_order)
         master = alternation.replace(bundle=bundle).master(tangent, proximal.model.value)
         point, simple_value = tangent.point, tangent.value
         if not of_bundle.unconstrained:

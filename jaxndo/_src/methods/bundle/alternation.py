@@ -6,22 +6,48 @@ which leaves a program in the weights. Any weights give a valid cut, so errors h
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Domain
 from jaxndo._src.methods.bundle.aggregate import Master
-from jaxndo._src.methods.bundle.cuts import Bundle, Cut
-from jaxndo._src.qp.program import FREE, Program
+from jaxndo._src.methods.bundle.cuts import Bundle
+from jaxndo._src.methods.bundle.rounding import ROUNDING_ERRORS
+from jaxndo._src.qp.program import Program
 from jaxndo._src.qp.solve import solve_anew
 from jaxndo._src.qp.weights import Weights
 from jaxndo._src.simple.base import Simple, Subproblem, Tangent
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
-from jaxndo._src.utils.pytree import Pytree, static
+from jaxndo._src.utils.pytree import Pytree
 
 MAX_SEARCH_STEPS = 30
 SEARCH_STEPS_IN_LOCKSTEP = 3
-FLAT_ENOUGH = 0.2  # a line search ends once its slope has shrunk to this part
+FLAT_ENOUGH = 0.2
+"""A line search ends once its slope has shrunk to this part."""
+MIN_SECANT, MAX_SECANT = 0.1, 0.9
+"""The secant's root is kept within these parts of the bracket, so that each trial shrinks it."""
+MAX_TILT_POWER = 0.33
+"""A normal of the domain is kept if rounding tilts it by less than this power of the precision."""
+
+
+class LineSearch(Pytree):
+    """A search for the share of a change in the weights at which the dual objective stops falling.
+
+    Attributes:
+        share: The last one tried.
+        tangent: The simple term's solution there.
+        low: A share at which the objective falls, with the slope `slope_at_low`.
+        high: One at which it rises, with the slope `slope_at_high`.
+        done: Whether the last share will do.
+    """
+
+    share: Array
+    tangent: Tangent
+    low: Array
+    slope_at_low: Array
+    high: Array
+    slope_at_high: Array
+    done: Array
 
 
 class Alternation(Pytree):
@@ -31,16 +57,14 @@ class Alternation(Pytree):
         domain: The part of the solve's domain that the simple subproblem takes care of.
         bundle: The oracle's cuts, and constraints for any other part.
         step: The step size, in the bundle's scale.
-        lockstep: Whether a round must have a fixed length.
     """
 
     simple: Simple
     domain: Domain
     bundle: Bundle
     step: Array
-    lockstep: bool = static()
 
-    def round(self, guess: Array, *, second_order: bool) -> tuple[Bundle, Tangent]:
+    def round(self, context: Context, guess: Array, *, second_order: bool) -> tuple[Bundle, Tangent]:
         """Better weights, and the simple term's solution for them. `guess` is its last slope."""
         bundle, weights = self.bundle, self.bundle.face.weights
         means = dot(jnp.where(bundle.model_mask(), weights[None], 0), bundle.rows)
@@ -60,11 +84,10 @@ class Alternation(Pytree):
         # A part of the change leaves weight on the old cuts too, and the store has room for only so many.
         held, models = jnp.sum((weights > 0) | face.members), bundle.center_values.size
         rate = jnp.where(held > max(slope.size + models, bundle.capacity - models - 2), 0, rate)
-        share, tangent = self._search(slope, tangent, dot(change, spread) / bundle.scale, rate)
-        weights = bundle.convex(jnp.maximum(weights + share * change, 0))[0]
-        return bundle.replace(
-            face=face.replace(weights=weights, members=face.members | (weights > 0))
-        ), tangent
+        search = self._search(context, slope, tangent, dot(change, spread) / bundle.scale, rate)
+        weights = bundle.convex(jnp.maximum(weights + search.share * change, 0))[0]
+        face = face.replace(weights=weights, members=face.members | (weights > 0))
+        return bundle.replace(face=face), search.tangent
 
     def master(self, tangent: Tangent, center_value: Array) -> Master:
         """The aggregate cut of both parts, for the bundle's weights and the solution that goes with them."""
@@ -78,8 +101,17 @@ class Alternation(Pytree):
         row += jnp.where(row < 0, -slope_rounding, slope_rounding)
         error += value_rounding
         no = jnp.zeros((), bool)
-        descent = error + self.step * dot(row, row)
-        return Master(tangent.point, row, error, descent, bundle.face.weights, self.step, ~no, no, no)
+        return Master(
+            point=tangent.point,
+            row=row,
+            error=error,
+            descent=error + self.step * dot(row, row),
+            weights=bundle.face.weights,
+            step=self.step,
+            ready=~no,
+            empty=no,
+            infeasible=no,
+        )
 
     def rounding(self) -> tuple[Array | float, Array | float]:
         """In the slope and value of a cut that is read from a step. A longer step has less."""
@@ -112,31 +144,43 @@ class Alternation(Pytree):
             return dot(spread, _root(respond(jnp.eye(size, dtype=spread.dtype))))
         return _root(dot(spread, respond(spread).T))
 
-    def _search(self, slope: Array, start: Tangent, turn: Array, rate: Array) -> tuple[Array, Tangent]:
+    def _search(self, context: Context, slope: Array, start: Tangent, turn: Array, rate: Array) -> LineSearch:
         """How much of the change in the weights to take. It adds `turn` to the slope.
 
         The dual objective is convex along the change, and falls at `rate` to begin with. The whole change is
         too much only if the simple term's curvature changes on the way.
         """
 
-        def attempt(carry: tuple) -> tuple:
-            count, _, _, tangent, low, high, at_low, at_high = carry
-            secant = jnp.clip(divide(-at_low, at_high - at_low), 0.1, 0.9)
-            share = jnp.where(count == 0, 1, low + secant * (high - low))
-            tangent = self.simple.solve(self._subproblem(slope + share * turn, tangent.slope))
+        def attempt(count: Array, last: LineSearch) -> LineSearch:
+            first = count == 0
+            root = divide(-last.slope_at_low, last.slope_at_high - last.slope_at_low)
+            secant = jnp.clip(root, MIN_SECANT, MAX_SECANT)
+            share = jnp.where(first, 1, last.low + secant * (last.high - last.low))
+            tangent = self.simple.solve(self._subproblem(slope + share * turn, last.tangent.slope))
             here = rate - dot(turn, tangent.point - start.point)
-            done = ~(jnp.where(count == 0, here, jnp.abs(here)) > -FLAT_ENOUGH * rate) | (rate >= 0)
-            low, at_low = jnp.where(here < 0, share, low), jnp.where(here < 0, here, at_low)
-            high, at_high = jnp.where(here < 0, high, share), jnp.where(here < 0, at_high, here)
-            return count + 1, done, share, tangent, low, high, at_low, at_high
+            steep = jnp.where(first, here, jnp.abs(here)) > -FLAT_ENOUGH * rate
+            tried = last.replace(share=share, tangent=tangent, done=~steep | (rate >= 0))
+            falling = tried.replace(low=share, slope_at_low=here)
+            rising = tried.replace(high=share, slope_at_high=here)
+            return select(here < 0, falling, rising)
 
         zero = jnp.zeros_like(rate)
-        first = jnp.int32(0), jnp.zeros((), bool), zero, start, zero, jnp.ones_like(zero), rate, zero
-        if self.lockstep:
-            once = lambda _, carry: select(carry[1], carry, attempt(carry))
-            return lax.fori_loop(0, SEARCH_STEPS_IN_LOCKSTEP, once, first)[2:4]
-        busy = lambda carry: (carry[0] < MAX_SEARCH_STEPS) & ~carry[1]
-        return lax.while_loop(busy, attempt, first)[2:4]
+        search = LineSearch(
+            share=zero,
+            tangent=start,
+            low=zero,
+            slope_at_low=rate,
+            high=jnp.ones_like(zero),
+            slope_at_high=zero,
+            done=jnp.zeros((), bool),
+        )
+        return context.repeat_until(
+            lambda search: search.done,
+            attempt,
+            search,
+            max_steps=MAX_SEARCH_STEPS,
+            steps_in_lockstep=SEARCH_STEPS_IN_LOCKSTEP,
+        )
 
 
 def allows_uneven_scales(simple: Simple, domain: Domain) -> bool:
@@ -150,14 +194,13 @@ def into_domain(bundle: Bundle, context: Context, point: Array) -> tuple[Bundle,
         active = bundle.face.weights[bundle.domain_columns] > 0
         return bundle, context.domain.settle(point, active, bundle.center)
     inside = context.domain.project(point)
-    push, rounding = (point - inside) / bundle.scale, 4 * epsilon(point) * norm(point / bundle.scale)
+    push = (point - inside) / bundle.scale
+    rounding = ROUNDING_ERRORS * epsilon(point) * norm(point / bundle.scale)
     normal, move = divide(push, norm(push)), (inside - bundle.center) / bundle.scale
     # Rounding tilts the normal of a short push.
     slack = dot(normal, move) + rounding * (1 + divide(norm(move), norm(push)))
-    yes = jnp.ones((), bool)
-    cut = Cut(normal, slack, jnp.int32(FREE), inside, ~yes, yes, jnp.zeros_like(bundle.primals[0]))
-    keep = lambda bundle: bundle.insert(cut, lockstep=context.lockstep)
-    is_sharp = epsilon(point) ** 0.33 * norm(push) > rounding
+    keep = lambda bundle: bundle.with_normal(context, normal, slack, inside)
+    is_sharp = epsilon(point) ** MAX_TILT_POWER * norm(push) > rounding
     return context.when(is_sharp, keep, bundle), inside
 
 
@@ -166,7 +209,7 @@ def _root(matrix: Array) -> Array:
     lengths = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     scaled = divide(matrix, lengths[:, None] * lengths[None])
-    lower = jnp.linalg.cholesky(scaled + 4 * len(matrix) * epsilon(matrix) * identity)
+    lower = jnp.linalg.cholesky(scaled + ROUNDING_ERRORS * len(matrix) * epsilon(matrix) * identity)
     return lengths[:, None] * jnp.where(jnp.isfinite(lower), lower, identity)
 
 

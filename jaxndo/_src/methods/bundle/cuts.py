@@ -30,6 +30,10 @@ from jaxndo._src.utils.pytree import Pytree, static
 
 MAX_FULL_SIZE = 600
 """Up to this many variables, the default store has room for every cut that can be active."""
+SPARE_CUTS, VARIABLES_PER_SPARE_CUT, CUTS_PER_MODEL = 6, 4, 4
+"""Its room beyond that, since a cut that has just lost its weight often gets it back."""
+MIN_CUTS, MAX_ENTRIES = 50, 150_000
+"""With more variables it has the first many cuts, or more if their slopes fit in the second many numbers."""
 MAX_BOUNDS = 600
 """A box or simplex with more bounds than this is kept through its projection, and not as columns."""
 MIN_PIVOTS, VARIABLES_PER_PIVOT, PIVOTS_PER_MODEL = 2, 25, 2
@@ -312,6 +316,19 @@ class Bundle(Pytree):
         bundle = bundle._write(place, cut, self.clock)
         return bundle.replace(face=bundle.face.receive(place, cut.group))
 
+    def with_normal(self, context: Context, normal: Array, slack: Array, point: Array) -> Self:
+        """`insert` the constraint that the domain's unit normal at `point` gives."""
+        cut = Cut(
+            row=normal,
+            error=slack,
+            group=jnp.int32(FREE),
+            source=point,
+            original=jnp.zeros((), bool),
+            of_domain=jnp.ones((), bool),
+            primal=jnp.zeros_like(self.primals[0]),
+        )
+        return self.insert(cut, lockstep=context.lockstep)
+
     def _spare(self) -> Array:
         """The places that can be overwritten."""
         idle = ~self.face.members & (self.face.weights == 0)
@@ -397,8 +414,11 @@ class Bundle(Pytree):
 
 def default_capacity(size: int, models: int) -> int:
     """Room for every cut that can be active and some to spare, up to a limit that keeps steps cheap."""
-    full = size + size // 4 + 6 if size <= MAX_FULL_SIZE else max(50, 150_000 // size)
-    return full + (1 if models == 1 else 4 * models)
+    if size <= MAX_FULL_SIZE:
+        shared = size + size // VARIABLES_PER_SPARE_CUT + SPARE_CUTS
+    else:
+        shared = max(MIN_CUTS, MAX_ENTRIES // size)
+    return shared + (1 if models == 1 else CUTS_PER_MODEL * models)
 
 
 def check_max_cuts(max_cuts: Any) -> None:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Simplex
 from jaxndo._src.methods.bundle.aggregate import TRACKING_ERROR, Master
-from jaxndo._src.methods.bundle.cuts import Bundle, Cut
+from jaxndo._src.methods.bundle.cuts import Bundle
 from jaxndo._src.methods.bundle.rounding import slope_terms
 from jaxndo._src.methods.bundle.wide import solve_wide
 from jaxndo._src.qp.program import FREE, LEVEL
@@ -21,6 +21,18 @@ from jaxndo._src.qp.solve import resume
 from jaxndo._src.qp.weights import Weights
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
 
+MIN_PIVOT_LIMIT, PIVOTS_PER_LINE, PIVOTS_PER_MODEL = 50, 10, 4
+"""The limit on the pivots for one master problem. It is there to end a cycle, which rounding can cause."""
+PIVOTS_PER_REFACTORING = 8
+"""What a new factorization counts against that limit."""
+FAITHFUL_ERRORS = 32
+"""The solver's combination of the rows is used if it is within this many rounding errors of the weights'."""
+MAX_DRIFT, MAX_RELATIVE_DRIFT = 1e3, 1e-3
+"""Beyond the first many times that, plus the second part of its length, the factors are made anew."""
+MIN_PUSH = 256
+"""In rounding errors of the point: a projection that moves it less gives no usable normal."""
+MAX_SHORTFALL = 0.2
+"""Projections end once the model at the point falls short of the predicted descent by less than this part."""
 MAX_PROJECTIONS = 30
 FARTHEST_POWER = 0.4
 """No point is projected from farther away than this power of the largest number."""
@@ -50,7 +62,8 @@ def solve_master(
     program = bundle.program(step, depth, slack)
     offset = 0 if tilt is None else tilt * bundle.scale
     combination = dot(bundle.face.weights, bundle.rows) + offset
-    limit = 50 + 10 * bundle.face.most_lines + 4 * bundle.center_values.size
+    limit = MIN_PIVOT_LIMIT + PIVOTS_PER_LINE * bundle.face.most_lines
+    limit += PIVOTS_PER_MODEL * bundle.center_values.size
     if bundle.is_wide and tilt is None and isinstance(context.domain, Box):
         search, keeps_bounds = solve_wide(bundle, context, program, limit)
         bundle = bundle.replace(projections=jnp.where(keeps_bounds, MAX_PROJECTIONS, bundle.projections))
@@ -71,11 +84,10 @@ def solve_master(
 
     # The solver's own combination suits the active rows best, but counts only if the weights bear it out.
     tracked = search.combination / total
-    rounding = (
-        32 * epsilon(step) * (dot(proof, bundle.norms) + (0 if tilt is None else norm(tilt * bundle.scale)))
-    )
+    terms = dot(proof, bundle.norms) + (0 if tilt is None else norm(tilt * bundle.scale))
+    rounding = FAITHFUL_ERRORS * epsilon(step) * terms
     faithful = norm(tracked - row) <= rounding
-    drifted = ~empty & ~(norm(tracked - row) <= 1e3 * rounding + 1e-3 * norm(row))
+    drifted = ~empty & ~(norm(tracked - row) <= MAX_DRIFT * rounding + MAX_RELATIVE_DRIFT * norm(row))
     # Each entry is held to its own terms: a gentle variable's slope would vanish in a steep one's rounding.
     leeway = TRACKING_ERROR * epsilon(step) * (slope_terms(proof, bundle.rows) + jnp.abs(offset))
     row = jnp.where(faithful, jnp.clip(tracked, row - leeway, row + leeway), row)
@@ -88,7 +100,8 @@ def solve_master(
 
     spent = pivots >= limit
     ready = (search.done & ~drifted) | spent
-    bundle = bundle.replace(face=face, pivots=jnp.where(ready, 1, pivots + 8 * drifted.astype(jnp.int32)))
+    pivots += PIVOTS_PER_REFACTORING * drifted.astype(jnp.int32)
+    bundle = bundle.replace(face=face, pivots=jnp.where(ready, 1, pivots))
     step = step * total if bundle.has_level else step
     master = Master(
         point=bundle.center - step * jnp.where(drifted, row, tracked) * bundle.scale,
@@ -147,18 +160,17 @@ def _project(
     # The projection's rounding tilts the normal of a short push. Entries that it left alone carry none.
     moved = lambda vector: norm(jnp.where(push != 0, vector / scale, 0))
     rounding = 0 if isinstance(domain, Box) else epsilon(step) * moved(point)
-    pushed = norm(push) > 256 * rounding
+    pushed = norm(push) > MIN_PUSH * rounding
     normal = jnp.where(pushed, push / step, 0)
     slack = dot(normal, move) + jnp.where(pushed, rounding / step * moved(bundle.center), 0)
     descent = error - dot(row, move)
     promised = descent if depth is None else jnp.maximum(descent, depth)
-    borne_out = -bundle.model_change(point) - jnp.sum(offset * move) >= promised - 0.2 * jnp.abs(promised)
+    modelled = -bundle.model_change(point) - jnp.sum(offset * move)
+    borne_out = modelled >= promised - MAX_SHORTFALL * jnp.abs(promised)
 
     def keep_normal(bundle: Bundle) -> Bundle:
-        length, yes = norm(normal), jnp.ones((), bool)
-        primal = jnp.zeros_like(bundle.primals[0])
-        cut = Cut(divide(normal, length), divide(slack, length), jnp.int32(FREE), point, ~yes, yes, primal)
-        return bundle.insert(cut, lockstep=context.lockstep)
+        length = norm(normal)
+        return bundle.with_normal(context, divide(normal, length), divide(slack, length), point)
 
     again = master.ready & ~master.empty & pushed & ~borne_out & (bundle.projections < MAX_PROJECTIONS)
     bundle = context.when(again, keep_normal, bundle)

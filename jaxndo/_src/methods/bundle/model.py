@@ -19,6 +19,10 @@ from jaxndo._src.utils.pytree import static
 
 MAX_EXCESS = 1e3
 """In tolerances: rounding near the center does not lift a cut higher above the value there."""
+MIN_FIRST_STEP, MAX_FIRST_STEP = 1e-3, 1e4
+"""In units of the start's length, or of 1 if that is more. The step rule soon mends a guess in this range."""
+NEGLIGIBLE_STEP = 1e-6
+"""A shorter guess comes from a value of about zero, which says nothing of the distance to the optimum."""
 
 
 class Model(Refreshable):
@@ -140,6 +144,7 @@ class Model(Refreshable):
         """
         slope, scale, unit = answer.subgradient, self.bundle.scale, jnp.maximum(norm(answer.point), 1)
         length = divide(part * jnp.minimum(jnp.abs(answer.value), answer.value - context.lower), norm(slope))
-        length = jnp.where(length < 1e-6 * unit, unit, jnp.clip(length, 1e-3 * unit, 1e4 * unit))
+        clipped = jnp.clip(length, MIN_FIRST_STEP * unit, MAX_FIRST_STEP * unit)
+        length = jnp.where(length < NEGLIGIBLE_STEP * unit, unit, clipped)
         guess = divide(length / scale[0], norm(slope * scale * (scale / scale[0])), 1.0)
         return self.pace.first_step(scale, guess)

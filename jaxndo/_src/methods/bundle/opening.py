@@ -4,12 +4,15 @@ A full store costs time in the square of the number of variables, and pays only 
 gives the last digits and the certificate. Until then a few cuts do as well, if the metric is right.
 """
 
-from typing import Self
+from collections.abc import Callable
+from typing import Self, TypeGuard, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Proposal, Refreshable
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.domains import Box
@@ -18,7 +21,9 @@ from jaxndo._src.methods.bundle.dilation import Dilation
 from jaxndo._src.methods.bundle.model import Model
 from jaxndo._src.methods.bundle.proximity import Outcome
 from jaxndo._src.qp.gram import PlainWeights
-from jaxndo._src.utils.numerics import dot
+from jaxndo._src.utils.numerics import Tree, dot
+
+State = TypeVar("State")
 
 MIN_VARIABLES = 150
 """With fewer, a full store costs little more than a small one."""
@@ -34,6 +39,8 @@ MEMORY = 30
 MIN_STEP_SHARE, MAX_PREDICTION, SHRINKAGE = 0.15, 15, 0.05
 """A few cuts cannot model a long step. So the step size shrinks, by this power of the shortfall, if its share
 of the predicted descent is below the first number and the prediction exceeds this many mean gains."""
+MIN_SHORTFALL = 1e-3
+"""With that power, one call shrinks the step size by 30% at most."""
 MIN_PREDICTION, REGROWTH = 0.1, 1.5
 """The opening leaves a short step, which slow and steady descents would never lengthen. So afterwards, one
 that predicted less than this part of what is left to gain makes the step grow by this factor."""
@@ -93,7 +100,7 @@ class Opening(Refreshable):
 
         mean_gain = self._mean_gain_with(outcome, MEMORY)
         too_long = ~first & (outcome.descent > MAX_PREDICTION * mean_gain)
-        shortfall = jnp.clip(outcome.step_share / MIN_STEP_SHARE, 1e-3, 1)
+        shortfall = jnp.clip(outcome.step_share / MIN_STEP_SHARE, MIN_SHORTFALL, 1)
         opening = self.replace(model=outcome.after, dilation=dilation, mean_gain=mean_gain)
         return opening, jnp.where(too_long, shortfall**SHRINKAGE, 1)
 
@@ -145,3 +152,26 @@ class Opening(Refreshable):
         face = large.face.replace(weights=weights, anchors=small.face.anchors)
         large = large.replace(**cuts, face=face, clock=small.clock)
         return self.model.replace(bundle=large.rescale(small.scale * self.dilation.units))
+
+
+def takes_place(context: Context, opening: Opening | None) -> TypeGuard[Opening]:
+    """Whether there is an opening, and the way of running has a use for it."""
+    return opening is not None and not context.lockstep
+
+
+def by_phase(
+    context: Context,
+    opening: Opening | None,
+    in_opening: Callable[..., tuple[State, Tree]],
+    afterwards: Callable[..., tuple[State, Tree]],
+    state: State,
+    *rest: Answer,
+) -> tuple[State, Tree]:
+    """Call the one that is due. A conditional would copy the full store, where `when` does not."""
+    if not takes_place(context, opening):
+        return afterwards(context, state, *rest)
+    active = opening.active
+    in_opening = jax.jit(in_opening)  # traced once, for its shapes too
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_opening, context, state, *rest)[1])
+    carry = when(active, lambda carry: in_opening(context, carry[0], *rest), (state, blank))
+    return when(~active, lambda carry: afterwards(context, carry[0], *rest), carry)

@@ -1,9 +1,7 @@
 """The proximal bundle method."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -15,10 +13,10 @@ from jaxndo._src.methods.bundle import penalty
 from jaxndo._src.methods.bundle.cuts import MAX_FULL_SIZE, check_max_cuts
 from jaxndo._src.methods.bundle.master import solve_master
 from jaxndo._src.methods.bundle.model import Model
-from jaxndo._src.methods.bundle.opening import Opening
+from jaxndo._src.methods.bundle.opening import Opening, by_phase, takes_place
 from jaxndo._src.methods.bundle.proximity import DampedInterpolation, Outcome, Proximity, check_step_rule
 from jaxndo._src.methods.bundle.stopping import StoppingTest
-from jaxndo._src.utils.numerics import Tree, divide, select
+from jaxndo._src.utils.numerics import divide, select
 from jaxndo._src.utils.parts import require_counts, require_fractions
 from jaxndo._src.utils.pytree import Pytree, static
 from jaxndo._src.utils.types import Scalar
@@ -104,30 +102,25 @@ class ProximalBundle(Method):
         )
 
     def propose(self, context: Context, state: ProximalState) -> tuple[ProximalState, Proposal]:
-        return _by_phase(context, state, self._propose_in_opening, self._propose)
+        return by_phase(context, state.opening, self._propose_in_opening, self._propose, state)
 
     def update(self, context: Context, state: ProximalState, answer: Answer) -> tuple[ProximalState, Array]:
-        return _by_phase(context, state, self._update_in_opening, self._update, answer)
+        return by_phase(context, state.opening, self._update_in_opening, self._update, state, answer)
 
     def _propose(self, context: Context, state: ProximalState) -> tuple[ProximalState, Proposal]:
         # Step 1: the trial point, and the aggregate cut.
         # Once calls have been made in vain, the master problem must be finished before the next.
         rough = state.stopping.idle == 0
-        slack = SLACK if state.opening is None or context.lockstep else SLACK_WITH_MANY_VARIABLES
+        slack = SLACK_WITH_MANY_VARIABLES if takes_place(context, state.opening) else SLACK
         bundle, master = solve_master(state.model.bundle, context, state.step, slack=slack, rough=rough)
         model = state.model.replace(bundle=bundle)
         certificate = master.certificate(bundle, context, model.scaling.slopes)
 
         # Step 2: stop, or lengthen a step whose predicted descent is too small to show anything.
         stopping, decision = state.stopping.check(context, model, master, certificate, VISIBLE)
+        stopping, decision, tried_anyway = stopping.use_the_round(context, master, decision)
         lengthened = decision.step > master.step
-        attenuating = (state.attenuating | lengthened) & (context.error > 0)
-        if context.lockstep:
-            # The oracle runs in every round. So a step that is too short is tried, but it tests nothing,
-            # and its failure must not undo the lengthening.
-            attenuating |= lengthened
-            stopping = stopping.replace(passed=stopping.passed & decision.ready)
-            decision = decision.replace(ready=master.ready)
+        attenuating = ((state.attenuating | lengthened) & (context.error > 0)) | tried_anyway
 
         state = state.replace(
             model=model,
@@ -238,19 +231,3 @@ class ProximalBundle(Method):
 
 def _kind(outcome: Outcome) -> Array:
     return jnp.where(outcome.serious, jnp.int32(StepKind.DESCENT), jnp.int32(StepKind.NULL))
-
-
-def _by_phase(
-    context: Context,
-    state: ProximalState,
-    in_opening: Callable[..., tuple[ProximalState, Tree]],
-    afterwards: Callable[..., tuple[ProximalState, Tree]],
-    *rest: Answer,
-) -> tuple[ProximalState, Tree]:
-    """Call the one that is due. A conditional would copy the full store, where `when` does not."""
-    if state.opening is None or context.lockstep:
-        return afterwards(context, state, *rest)
-    in_opening, active = jax.jit(in_opening), state.opening.active  # traced once, for its shapes too
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_opening, context, state, *rest)[1])
-    carry = when(active, lambda carry: in_opening(context, carry[0], *rest), (state, blank))
-    return when(~active, lambda carry: afterwards(context, carry[0], *rest), carry)

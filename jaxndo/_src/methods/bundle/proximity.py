@@ -13,6 +13,13 @@ from jaxndo._src.utils.parts import require_at_least, require_positive, require_
 from jaxndo._src.utils.pytree import Pytree
 from jaxndo._src.utils.types import Scalar
 
+LARGE_ERROR, OVERSHOOT = 10, -100
+"""In predicted descents: a cut's error that shows a long step, and a gain after which no patience is due."""
+GROWTH_GAIN, SHRINKAGE_GAIN = 0.4, 20
+"""Factors on the parabola's suggestion. The second is large: only strong curvature shortens a step."""
+MIN_GROWTH, FEW_VARIABLES = 0.7, 20
+"""A poor descent step shortens the next by this factor at most, and by less with more variables than that."""
+
 
 class Outcome(Pytree):
     """How a trial point fared.
@@ -104,8 +111,8 @@ class Interpolation(Proximity):
         patient = jnp.abs(streak).astype(ratio.dtype) > jnp.asarray(self.patience).astype(ratio.dtype)
         fitted = jnp.clip(divide(0.5, 1 - ratio, jnp.inf), self.most_shrinkage, self.most_growth)
         growth = jnp.where((streak > 0) & (ratio >= 0.5), fitted, jnp.where((streak > 0) & patient, 2, 1))
-        far = outcome.after.newest_error > 10 * outcome.descent
-        shrinkage = jnp.where(far & (((streak < 0) & patient) | (ratio < -100)), fitted, 1)
+        far = outcome.after.newest_error > LARGE_ERROR * outcome.descent
+        shrinkage = jnp.where(far & (((streak < 0) & patient) | (ratio < OVERSHOOT)), fitted, 1)
         factor = jnp.where(outcome.serious, growth, shrinkage)
         streak = jnp.where(outcome.serious, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)
         return jnp.where(factor != 1, jnp.sign(streak), streak), factor
@@ -144,12 +151,15 @@ class DampedInterpolation(Proximity):
         """`last` is 0 until the first descent step; then 1 after a descent step, and -1 after a null step."""
         root = lambda number: jnp.sqrt(jnp.sqrt(number))
         shortfall, phi = 1 - outcome.ratio, outcome.step_share
-        growth = root(divide(0.4 * root(phi), shortfall, jnp.inf)) * jnp.where(last > 0, self.momentum, 1)
+        growth = root(divide(GROWTH_GAIN * root(phi), shortfall, jnp.inf))
+        growth *= jnp.where(last > 0, self.momentum, 1)
         curvature = jnp.minimum(shortfall, divide(outcome.after.newest_error, outcome.descent))
         fitted = divide(0.5, curvature, jnp.inf)
-        shrinkage = jnp.clip(jnp.where(last == 0, fitted, root(20 * fitted)), self.most_shrinkage, 1)
+        damped = jnp.where(last == 0, fitted, root(SHRINKAGE_GAIN * fitted))
+        shrinkage = jnp.clip(damped, self.most_shrinkage, 1)
         # With many variables, poor descents come in long runs while the model fills, and mean less.
-        growth = jnp.clip(growth, 0.7 ** min(1, 20 / outcome.answer.point.size), self.most_growth)
+        min_growth = MIN_GROWTH ** min(1, FEW_VARIABLES / outcome.answer.point.size)
+        growth = jnp.clip(growth, min_growth, self.most_growth)
         factor = jnp.where(outcome.serious, growth, shrinkage)
         moved = outcome.serious & jnp.isfinite(outcome.before.value)
         return jnp.where(moved, 1, -jnp.abs(last)), factor

@@ -5,10 +5,13 @@ from jax import Array
 
 from jaxndo._src.utils.numerics import dot, epsilon
 
+ROUNDING_ERRORS = 4
+"""What a few operations on an array can add up to, in units of the precision."""
+
 
 def cut_rounding(changes: Array, slopes: Array, step: Array) -> Array:
     """An allowance for the rounding in `changes - slopes @ step`, the oracle's own included."""
-    return 4 * epsilon(step) * (jnp.abs(changes) + dot(jnp.abs(slopes), jnp.abs(step)))
+    return ROUNDING_ERRORS * epsilon(step) * (jnp.abs(changes) + dot(jnp.abs(slopes), jnp.abs(step)))
 
 
 def slope_terms(weights: Array, rows: Array) -> Array:

@@ -19,6 +19,8 @@ SLOWEST_VALLEY = 1e-14
 """A slope below this part of a variable's steepness is taken for the master problem's rounding."""
 ZERO_BAND = 4
 """The rounding errors by which a flat cut may fall within that radius; in a valley, the tolerances."""
+MEMORY = 4
+"""The calls over which a variable's typical slope is averaged."""
 MIN_HEIGHT = 1e3
 """In tolerances: the size of a value that is near zero."""
 
@@ -50,7 +52,7 @@ class DiagonalScaling(Pytree):
         seen = jnp.isfinite(answer.value) & (slopes > 0)
         faded = self.slopes * jnp.minimum(divide(height, self.height, 1.0), 1)
         exponents = binary_exponent(answer.subgradient)
-        typical = jnp.where(self.slopes > 0, self.typical + (exponents - self.typical) / 4, exponents)
+        typical = jnp.where(self.slopes > 0, self.typical + (exponents - self.typical) / MEMORY, exponents)
         return self.replace(
             slopes=jnp.where(seen, jnp.maximum(slopes, faded), self.slopes),
             typical=jnp.where(seen, typical, self.typical),

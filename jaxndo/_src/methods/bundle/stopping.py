@@ -29,6 +29,12 @@ MIN_PATIENCE = 20
 """The count at which a solve stalls, plus two for each cut that can be active."""
 MAX_STEP_GROWTH = 1e3
 """For one master problem. A warm start from a much shorter step would lose the weights' accuracy."""
+DESCENT_MARGIN = 1.2
+"""A longer step aims this far beyond a visible descent, so that one lengthening is enough as a rule."""
+STUCK_SHRINKAGE = 10
+"""The step size is divided by this after a cut that taught nothing."""
+MIN_VISIBLE_DESCENT, MIN_REAL_GAIN = 8, 4
+"""In rounding errors of the value: a predicted descent that a call can confirm, and a gain that is real."""
 
 
 class StopDecision(Pytree):
@@ -82,9 +88,9 @@ class StoppingTest(Pytree):
         `same_master` says that the next master problem differs from the last only by the new cuts.
         """
         step_was_cut = answer.retreat < SHORT_CUT
-        below_noise = (descent <= 8 * context.noise) & jnp.isfinite(context.best_value)
+        below_noise = (descent <= MIN_VISIBLE_DESCENT * context.noise) & jnp.isfinite(context.best_value)
         tested = self.passed & (gain < descent * answer.retreat / 2)
-        progress = (gain > 4 * context.noise) & ~step_was_cut & ~tested
+        progress = (gain > MIN_REAL_GAIN * context.noise) & ~step_was_cut & ~tested
         idle = self.idle + (below_noise | tested).astype(jnp.int32)
         idle += NO_PROGRESS * step_was_cut.astype(jnp.int32)
         return self.replace(
@@ -152,13 +158,25 @@ class StoppingTest(Pytree):
         )
 
         # 6. The next step size. Rounding, and the perturbation of autodiff's cuts, both grow with it.
-        wanted = divide(1.2 * min_descent - master.error, dot(master.row, master.row), jnp.inf)
+        wanted = divide(DESCENT_MARGIN * min_descent - master.error, dot(master.row, master.row), jnp.inf)
         longer = jnp.clip(wanted, 2 * step, MAX_STEP_GROWTH * step)
         step = jnp.where(lengthen & (status == int(Status.RUNNING)), longer, step)
-        step = jnp.where(stuck & (context.error == 0), step / 10, step)
+        step = jnp.where(stuck & (context.error == 0), step / STUCK_SHRINKAGE, step)
         merit = jnp.where(lengthen, jnp.inf, jnp.where(ready, merit, self.merit))
         decision = StopDecision(status=status, ready=ready, step=step)
         return self.replace(passed=passed, idle=idle, merit=merit), decision
+
+    def use_the_round(
+        self, context: Context, master: Master, decision: StopDecision
+    ) -> tuple[Self, StopDecision, Array | bool]:
+        """Where the oracle runs in every round, try even a step that is too short. It tests nothing.
+
+        Also returns whether that is so. The step's failure must then not undo the lengthening.
+        """
+        if not context.lockstep:
+            return self, decision, False
+        stopping = self.replace(passed=self.passed & decision.ready)
+        return stopping, decision.replace(ready=master.ready), decision.step > master.step
 
     # The names of the first release.
     hear = update

@@ -18,8 +18,8 @@ FIRST_DESCENT = 0.5
 """Until there is a bound, the first step aims to remove this part of the value."""
 GAP_PROGRESS, DESCENT_FRACTION = 0.9, 0.1
 """The factor on the gap that counts as progress; else, the part of the descent that moves the center."""
-OVERSHOOT = -100
-"""The actual over the predicted descent below which a step was far too long."""
+OVERSHOOT, SHRINKAGE = -100, 0.25
+"""The actual over the predicted descent below which a step was far too long, and the factor on the next."""
 MAX_RISE = 30
 """A point whose value is more gaps than this above the best is too poor to project."""
 
@@ -112,7 +112,8 @@ class Level(LevelMethod):
         center_rule, move = state.center_rule.follow(context, state.levels, answer)
         levels = state.levels.learn(context, answer, move, FIRST_DESCENT)
         # On a vast domain the gap says nothing about the function's scale.
-        deepest = jnp.where(state.levels.success(answer) < OVERSHOOT, levels.descent / 4, 2 * state.deepest)
+        overshot = state.levels.success(answer) < OVERSHOOT
+        deepest = jnp.where(overshot, SHRINKAGE * levels.descent, 2 * state.deepest)
         deepest = jnp.where(answer.retreat < 1, answer.retreat * levels.descent, deepest)
         bounded = jnp.isfinite(levels.gap(context))
         deepest = jnp.where(first, jnp.where(bounded, jnp.inf, levels.descent), deepest)

@@ -7,15 +7,8 @@ from jax import Array
 
 from jaxndo._src.core.method import Answer, Context, Proposal
 from jaxndo._src.methods.bundle.cuts import check_max_cuts
-from jaxndo._src.methods.level.level_model import (
-    PROBE,
-    LevelMethod,
-    LevelModel,
-    LevelProjection,
-    is_noisy,
-    step_kind,
-    switch,
-)
+from jaxndo._src.methods.level.level_model import PROBE, LevelMethod, LevelModel, is_noisy, step_kind, switch
+from jaxndo._src.methods.level.step_bound import project_within, try_part
 from jaxndo._src.utils.numerics import dot, select
 from jaxndo._src.utils.parts import require_fractions, require_positive, require_switches
 from jaxndo._src.utils.pytree import Pytree, static
@@ -27,10 +20,6 @@ LONG_STREAK = 2
 """After more descent steps in a row than this, the steps are taken to be too short."""
 RELAXATION = 10
 """The paper's factor on a bound on the step size that has proved too short."""
-GOOD_RATIO, OVERSHOOT = 0.45, -8
-"""The actual over the predicted descent from which a step is good, and below which it was far too long."""
-NEAR_LIMIT, WITHIN_LIMIT = 0.3, 0.8
-"""In lockstep, a step size above the first part of the longest is followed by one of the second part."""
 
 
 class DescentState(Pytree):
@@ -112,90 +101,95 @@ class DescentLevel(LevelMethod):
             probing=jnp.isfinite(levels.gap(context)) & switch(self.model_minimum),
         )
         descended = serious & ~first
-        tuned, published = (
-            _tuned_rule(state, first, descended, ratio),
-            _published_rule(state, first, descended),
-        )
+        tuned = TunedRule().update(state, first, descended, ratio)
+        published = PublishedRule().update(state, first, descended)
         return select(switch(self.adaptive), tuned, published), step_kind(first | serious)
 
     def propose(self, context: Context, state: DescentState) -> tuple[DescentState, Proposal]:
-        gap, probing = state.levels.gap(context), state.probing
+        adaptive, probing, longest = switch(self.adaptive), state.probing, state.longest
+
+        # Step 1: the level.
+        gap = state.levels.gap(context)
         depth = jnp.fmin(state.depth, self.gap_fraction * gap)
-
-        # Project the center onto the level set. An empty one raises the bound.
         asked = jnp.where(probing, PROBE * gap, depth)
-        if context.lockstep:
-            levels, projection = self._project_in_one_round(context, state, asked)
-        else:
-            levels, projection = state.levels.project(context, asked)
 
-        # A projection that is too far away raises the level.
+        # Step 2: project the center onto the level set. An empty one raises the bound.
+        short_cut = adaptive & ~probing
+        levels, projection = project_within(
+            context, state.levels, asked, longest=longest, desired=state.depth, short_cut=short_cut
+        )
+
+        # Step 3: a projection that is too far away raises the level.
         master = projection.master
         reached = projection.found & ~probing
         may_rise = reached & jnp.isfinite(levels.model.value) & ~projection.last & ~is_noisy(master)
-        too_long = may_rise & (master.step > state.longest)
+        too_long = may_rise & (master.step > longest)
         nearly_empty = may_rise & (master.step * dot(master.row, master.row) < NEARLY_EMPTY * master.error)
         # The paper's remedy for a bound so short that the method crawls.
-        relax = too_long & (state.streak > LONG_STREAK) & ~switch(self.adaptive)
+        relax = too_long & (state.streak > LONG_STREAK) & ~adaptive
         rise = (too_long & ~relax) | nearly_empty
+        next_depth = jnp.where(rise, self.shrinkage * projection.depth, projection.depth)
 
+        # Step 4: stop, or call the oracle.
         levels, proposal = levels.conclude(context, projection, reached & ~rise)
-        if context.lockstep:
-            # The oracle runs in every round, so a part of the step is better than none.
-            out_of_reach = projection.empty & ~master.empty & ~projection.last & ~probing
-            wanted = (rise | out_of_reach) & switch(self.adaptive)
-            levels, proposal = levels.try_part(context, master, proposal, wanted, state.longest)
+        out_of_reach = projection.empty & ~master.empty & ~projection.last & ~probing
+        too_far = (rise | out_of_reach) & adaptive
+        levels, proposal = try_part(context, levels, master, proposal, longest=longest, wanted=too_far)
         state = state.replace(
             levels=levels,
-            depth=jnp.where(
-                probing, depth, jnp.where(rise, self.shrinkage * projection.depth, projection.depth)
-            ),
-            longest=jnp.where(relax, RELAXATION * state.longest, state.longest),
+            depth=jnp.where(probing, depth, next_depth),
+            longest=jnp.where(relax, RELAXATION * longest, longest),
             probing=probing & ~projection.found,
         )
         return state, proposal
 
-    def _project_in_one_round(
-        self, context: Context, state: DescentState, depth: Array
-    ) -> tuple[LevelModel, LevelProjection]:
-        """The projection in lockstep, where each raising of the level would cost a round.
 
-        Near the limit on the step size, a proximal step goes at once where those raisings would end.
-        """
-        levels = state.levels
-        rough = switch(self.adaptive) & ~state.probing & jnp.isfinite(levels.model.value)
-        near_limit = rough & (levels.step >= NEAR_LIMIT * state.longest) & (levels.descent <= state.depth)
-        near_limit &= depth > 2 * context.tolerance
-        # A much shorter step would empty the face, and many pivots would be needed to fill it again.
-        step = jnp.where(rough, NEAR_LIMIT * jnp.minimum(levels.step, state.longest), levels.idle_step)
-        step = jnp.maximum(jnp.where(near_limit, WITHIN_LIMIT * state.longest, step), levels.idle_step)
-        levels, projection = levels.project(
-            context, jnp.where(near_limit, depth / 2, depth), step=step, rough=rough
-        )
-        reached = jnp.clip(projection.master.descent, projection.depth, depth)
-        return levels, projection.replace(
-            depth=jnp.where(near_limit & projection.found, reached, projection.depth)
+class PublishedRule(Pytree):
+    """The level never sinks.
+
+    Attributes:
+        first_bound: The bound on the step size, in first steps.
+    """
+
+    first_bound: Scalar = 100
+
+    def update(self, state: DescentState, first: Array, descended: Array) -> DescentState:
+        """The level and the bound on the step size after a call."""
+        return state.replace(
+            longest=jnp.where(first, self.first_bound * state.levels.step, state.longest),
+            streak=jnp.where(descended, state.streak + 1, 0),
         )
 
 
-def _published_rule(state: DescentState, first: Array, descended: Array) -> DescentState:
-    """The level never sinks, and the step size may grow to a hundred times the first."""
-    return state.replace(
-        longest=jnp.where(first, 100 * state.levels.step, state.longest),
-        streak=jnp.where(descended, state.streak + 1, 0),
-    )
+class TunedRule(Pytree):
+    """The level sinks after a descent, and fast after several good ones. An overshoot halves both limits.
 
+    Attributes:
+        first_bound: The bound on the step size, in first steps. It is short, since it can grow.
+        good_ratio: The actual over the predicted descent from which a step is good.
+        overshoot: The ratio below which it was far too long.
+        bound_growth: After a streak of good steps, the bound is at least this many steps.
+        depth_growth: The factor on the desired descent after such a streak.
+    """
 
-def _tuned_rule(state: DescentState, first: Array, descended: Array, ratio: Array) -> DescentState:
-    """The level sinks after a descent, and fast after several good ones. An overshoot halves both limits."""
-    step = state.levels.step
-    streak = jnp.where(descended & (ratio >= GOOD_RATIO), state.streak + 1, 0)
-    too_short, overshot = streak > LONG_STREAK, ~first & (ratio < OVERSHOOT)
-    longest = jnp.where(too_short, jnp.maximum(state.longest, 5 * step), state.longest)
-    longest = jnp.where(overshot, jnp.minimum(longest, step) / 2, longest)
-    depth = jnp.where(descended, jnp.where(too_short, 10 * state.depth, 2 * state.depth), state.depth)
-    return state.replace(
-        depth=jnp.where(overshot, depth / 2, depth),
-        longest=jnp.where(first, 3 * step, longest),
-        streak=streak,
-    )
+    first_bound: Scalar = 3
+    good_ratio: Scalar = 0.45
+    overshoot: Scalar = -8
+    bound_growth: Scalar = 5
+    depth_growth: Scalar = 10
+
+    def update(self, state: DescentState, first: Array, descended: Array, ratio: Array) -> DescentState:
+        """The level and the bound on the step size after a call."""
+        step = state.levels.step
+        streak = jnp.where(descended & (ratio >= self.good_ratio), state.streak + 1, 0)
+        too_short = streak > LONG_STREAK
+        overshot = ~first & (ratio < self.overshoot)
+        longest = jnp.where(too_short, jnp.maximum(state.longest, self.bound_growth * step), state.longest)
+        longest = jnp.where(overshot, jnp.minimum(longest, step) / 2, longest)
+        deeper = jnp.where(too_short, self.depth_growth * state.depth, 2 * state.depth)
+        depth = jnp.where(descended, deeper, state.depth)
+        return state.replace(
+            depth=jnp.where(overshot, depth / 2, depth),
+            longest=jnp.where(first, self.first_bound * step, longest),
+            streak=streak,
+        )

@@ -13,12 +13,8 @@ from jaxndo._src.utils.parts import require_fractions, require_positive, require
 from jaxndo._src.utils.pytree import Pytree, static
 from jaxndo._src.utils.types import Scalar, Switch
 
-GOOD_RATIO, OVERSHOOT = 1 / 3, -8
-"""The actual over the predicted descent from which a step is good, and below which it was far too long."""
-LONG_STREAK = 2
-"""After more good steps in a row than this, the level is taken to be too high."""
-MAX_GROWTH = 10
-"""The multiplier is vast when a level set nearly vanishes, and then says little about the step size."""
+GOOD_RATIO = 1 / 3
+"""The actual over the predicted descent from which a step is good."""
 
 
 class DoublyStabilizedState(Pytree):
@@ -107,8 +103,9 @@ class DoublyStabilizedBundle(LevelMethod):
         depth = jnp.where(too_deep, self.level_fraction * state.depth, state.depth)
 
         # A descent step lengthens the proximal step, and a null step may shorten it.
-        tuned = _tuned_rule(state, multiplier, ratio, streak)
-        rule = select(switch(self.adaptive), tuned, _published_rule(state, multiplier))
+        tuned = TunedRule().change(state, multiplier, ratio, streak)
+        published = PublishedRule().change(state, multiplier)
+        rule = select(switch(self.adaptive), tuned, published)
         factor = jnp.where(serious, rule.growth, jnp.where(state.noisy, 1, rule.shrinkage))
         step = state.step * jnp.where(switch(self.proximal), factor, 1) * (levels.step / before.step)
         depth = jnp.where(serious, rule.depth, depth)
@@ -141,7 +138,7 @@ class DoublyStabilizedBundle(LevelMethod):
         return state, proposal
 
 
-class _Change(Pytree):
+class Change(Pytree):
     """What a rule does after a call.
 
     Attributes:
@@ -155,17 +152,45 @@ class _Change(Pytree):
     shrinkage: Array
 
 
-def _published_rule(state: DoublyStabilizedState, multiplier: Array) -> _Change:
-    """The step size follows the level's multiplier, and shrinks as far as it outran the level."""
-    outrun = divide(state.depth, state.levels.descent, 1.0)
-    return _Change(growth=multiplier, depth=state.depth, shrinkage=jnp.clip(outrun, 0.1, 1))
+class PublishedRule(Pytree):
+    """The step size follows the level's multiplier, and shrinks as far as it outran the level.
+
+    Attributes:
+        min_shrinkage: The smallest factor after a null step.
+    """
+
+    min_shrinkage: Scalar = 0.1
+
+    def change(self, state: DoublyStabilizedState, multiplier: Array) -> Change:
+        """What follows a call at which the level had this multiplier."""
+        outrun = divide(state.depth, state.levels.descent, 1.0)
+        return Change(growth=multiplier, depth=state.depth, shrinkage=jnp.clip(outrun, self.min_shrinkage, 1))
 
 
-def _tuned_rule(state: DoublyStabilizedState, multiplier: Array, ratio: Array, streak: Array) -> _Change:
-    """The level follows the last predicted descent, and only an overshoot shortens the step."""
-    descent = state.levels.descent
-    return _Change(
-        growth=jnp.minimum(multiplier, MAX_GROWTH),
-        depth=jnp.where(streak > LONG_STREAK, 4 * descent, 0.3 * descent),
-        shrinkage=jnp.where(ratio < OVERSHOOT, jnp.full_like(ratio, 0.3), 1),
-    )
+class TunedRule(Pytree):
+    """The level follows the last predicted descent, and only an overshoot shortens the step.
+
+    Attributes:
+        max_growth: The multiplier is vast when a level set nearly vanishes, and then says little.
+        usual_depth: In predicted descents. It is shallow, so that most steps are proximal ones.
+        long_streak: After more good steps in a row than this, the level is taken to be too high.
+        streak_depth: The depth after such a streak.
+        overshoot: The actual over the predicted descent below which a step was far too long.
+        shrinkage: The factor on the step size after that.
+    """
+
+    max_growth: Scalar = 10
+    usual_depth: Scalar = 0.3
+    long_streak: int = 2
+    streak_depth: Scalar = 4
+    overshoot: Scalar = -8
+    shrinkage: Scalar = 0.3
+
+    def change(self, state: DoublyStabilizedState, multiplier: Array, ratio: Array, streak: Array) -> Change:
+        """What follows a call at which the level had this multiplier."""
+        descent, too_high = state.levels.descent, streak > self.long_streak
+        return Change(
+            growth=jnp.minimum(multiplier, self.max_growth),
+            depth=jnp.where(too_high, self.streak_depth * descent, self.usual_depth * descent),
+            shrinkage=jnp.where(ratio < self.overshoot, jnp.full_like(ratio, self.shrinkage), 1),
+        )

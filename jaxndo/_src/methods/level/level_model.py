@@ -25,12 +25,24 @@ from jaxndo._src.utils.types import Scalar, Switch
 
 PROBE = 0.95
 """The model's minimum counts as found once the level set at this part of the gap is not empty."""
-SHORTEST_PART = 0.1
-"""In tolerances: the least descent for which a part of a step is tried."""
+CUTS_FOR_A_PROOF = 20
+"""The default store's extra room. An empty level set needs cuts on all sides of the minimizer at once."""
+IDLE_POWER = 0.25
+"""A step size that is smaller by this power of the precision has no say beside a level."""
+NEARLY_EXACT, NEAR_FLOOR = 0.9, 0.25
+"""The floor is found anew after this part of a predicted descent, or within this part of the tolerance."""
+LAST_DEPTH, NOISE_MARGIN = 0.9, 1.5
+"""The last level lies this part of the tolerance below the best value, less this many rounding errors."""
+PROOF_CALLS, PATIENCE_IF_BOUNDED = 20, 10
+"""The calls for a proof, plus two for each variable; and the factor on them where a proof must exist."""
+NOISY_ERROR = -0.99
+"""De Oliveira and Solodov's limit on the aggregate error, as a part of the step's share of the descent."""
 FLAT_SHARE = 0.02
 """A flat cut's bound gives up this part of the tolerance, for what its slope's rounding does far away."""
 PROXIMAL_DESCENT, PROXIMAL_VISIBLE = 0.05, 0.75
 """For those proximal steps: the part of the descent that moves the center, and of the tolerance to aim at."""
+GOOD_RATIO, GROWTH, OVERSHOOT = 0.5, 4, -10
+"""Their size grows by the factor after the first part of a predicted descent, and halves below the last."""
 
 
 class LevelProjection(Pytree):
@@ -93,7 +105,7 @@ class LevelModel(Pytree):
         """Before the first answer. By default there is `room` times the usual space, and more for a proof."""
         if max_cuts is None:
             models, size = template.subgradients.shape
-            max_cuts = room * default_capacity(size, models) + 20
+            max_cuts = room * default_capacity(size, models) + CUTS_FOR_A_PROOF
         model, zero = Model.empty(context, template, max_cuts, True), jnp.zeros_like(context.tolerance)
         no = jnp.zeros((), bool)
         return cls(
@@ -114,7 +126,8 @@ class LevelModel(Pytree):
     @property
     def idle_step(self) -> Array:
         """A proximal step size so short that the level alone decides."""
-        return jnp.where(jnp.isfinite(self.model.value), self.step * epsilon(self.step) ** 0.25, self.step)
+        idle = self.step * epsilon(self.step) ** IDLE_POWER
+        return jnp.where(jnp.isfinite(self.model.value), idle, self.step)
 
     def gap(self, context: Context) -> Array:
         """How much better than the best value the optimum may be; infinite if nothing is known."""
@@ -143,7 +156,8 @@ class LevelModel(Pytree):
             self.proximal, (success < PROXIMAL_DESCENT) & (step == self.step), self.repeated
         )
         # A floor may be only an estimate. If it is right, finding it again takes no call.
-        doubtful = (success > 0.9) | (context.best_value - self.floor < context.tolerance / 4)
+        near_floor = context.best_value - self.floor < NEAR_FLOOR * context.tolerance
+        doubtful = (success > NEARLY_EXACT) | near_floor
         return self.replace(
             model=model,
             stopping=self.stopping.update(context, answer, gain, self.descent, same_master),
@@ -168,7 +182,7 @@ class LevelModel(Pytree):
         A `rough` projection will do only for a method that keeps its center after a poor step.
         """
         model, best, known = self.model, context.best_value, jnp.isfinite(self.model.value)
-        least = jnp.maximum(0.9 * context.tolerance - 1.5 * context.noise, 2 * context.noise)
+        least = jnp.maximum(LAST_DEPTH * context.tolerance - NOISE_MARGIN * context.noise, 2 * context.noise)
         # Once the gap is closed, a level below the bound yields the weights that prove it.
         closed = best - context.lower <= context.tolerance
         last = closed | (depth <= least) | self.proximal
@@ -231,8 +245,8 @@ class LevelModel(Pytree):
 
         converged = decision.status == int(Status.CONVERGED)
         proof_calls = self.proof_calls + (converged & call).astype(jnp.int32)
-        patience = 10 if context.domain.may_be_bounded else 1 if context.has_bound else 0
-        proof_budget_left = (proof_calls < patience * (20 + 2 * context.start.size)) & ~self.proximal
+        patience = PATIENCE_IF_BOUNDED if context.domain.may_be_bounded else 1 if context.has_bound else 0
+        proof_budget_left = (proof_calls < patience * (PROOF_CALLS + 2 * context.start.size)) & ~self.proximal
         gap = context.best_value - jnp.maximum(context.lower, projection.proven - context.noise)
         final = self.proximal | (gap <= context.tolerance) | (context.error > 0)
         status = first_that_holds(
@@ -248,30 +262,14 @@ class LevelModel(Pytree):
         anew = levels.replace(stopping=StoppingTest.empty(context), proximal=give_way, solving=~give_way)
         levels = select(give_way, anew, levels)
         status = jnp.where(give_way, int(Status.RUNNING), status)
-        rounding = master.slope_rounding(model.bundle, model.scaling.slopes)
         return levels, Proposal(
-            master.point, certificate, status, call & ~give_way, projection.proven, rounding
+            point=master.point,
+            certificate=certificate,
+            status=status,
+            ready=call & ~give_way,
+            lower=projection.proven,
+            slope_rounding=master.slope_rounding(model.bundle, model.scaling.slopes),
         )
-
-    def try_part(
-        self, context: Context, master: Master, proposal: Proposal, wanted: Array, longest: Array
-    ) -> tuple[Self, Proposal]:
-        """If `wanted`, ask for a call on the way to a point that is too far away, at the step size `longest`.
-
-        By convexity, a null step there cuts off the far point too. It is no test of convergence.
-        """
-        center, part = self.model.bundle.center, jnp.minimum(longest / master.step, 1)
-        # A part that predicts nothing would only shorten the next one.
-        wanted &= part * master.descent > 2 * context.noise + SHORTEST_PART * context.tolerance
-        point = context.domain.tidy(center + part * (master.point - center))
-        tried = self.replace(
-            stopping=self.stopping.replace(passed=jnp.zeros_like(self.stopping.passed)),
-            trial=point,
-            step=part * master.step,
-            descent=part * master.descent,
-            repeated=jnp.zeros_like(self.repeated),
-        )
-        return select(wanted, (tried, proposal.replace(point=point, ready=wanted)), (self, proposal))
 
 
 class LevelMethod(Method):
@@ -308,7 +306,8 @@ class LevelMethod(Method):
 
 def _proximal_growth(success: Array) -> Array:
     """The factor on the proximal step size: longer after a good step, and shorter after a far overshoot."""
-    return jnp.where(success > 0.5, 4, jnp.where(success < -10, 0.5, jnp.ones_like(success)))
+    shrinkage = jnp.where(success < OVERSHOOT, 0.5, jnp.ones_like(success))
+    return jnp.where(success > GOOD_RATIO, GROWTH, shrinkage)
 
 
 def step_kind(moved: Array) -> Array:
@@ -318,7 +317,7 @@ def step_kind(moved: Array) -> Array:
 
 def is_noisy(master: Master) -> Array:
     """Whether an inexact oracle's errors, and not the level, make the step long. The level then stays."""
-    return master.error < -0.99 * master.step * dot(master.row, master.row)
+    return master.error < NOISY_ERROR * master.step * dot(master.row, master.row)
 
 
 def switch(option: Switch) -> Array:

@@ -16,6 +16,9 @@ from jaxndo._src.utils.parts import require_at_least, require_fractions, require
 from jaxndo._src.utils.pytree import Pytree, static
 from jaxndo._src.utils.types import Scalar
 
+REGROWTH = 4
+"""After a retreat from the edge of the function's domain, each full step lengthens the next this much."""
+
 
 class LevelSetState(Pytree):
     """The method between two calls.
@@ -104,9 +107,8 @@ class LevelSet(LevelMethod):
         radius = jnp.where(
             first, opening, jnp.where(jnp.isfinite(gap) & (center_rule.calls > 0), 1, 2) * radius
         )
-        caution = jnp.where(
-            answer.retreat < 1, answer.retreat * state.caution, jnp.minimum(4 * state.caution, 1)
-        )
+        regrown = jnp.minimum(REGROWTH * state.caution, 1)
+        caution = jnp.where(answer.retreat < 1, answer.retreat * state.caution, regrown)
         state = LevelSetState(
             levels=levels,
             center_rule=center_rule,

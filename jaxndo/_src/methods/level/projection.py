@@ -11,6 +11,8 @@ from jaxndo._src.methods.bundle.model import Model
 from jaxndo._src.qp.program import LEVEL
 from jaxndo._src.utils.numerics import dot, epsilon
 
+MIN_MULTIPLIER = 1.01
+"""An active level keeps some weight, and with it its place on the face."""
 FLAT = 64
 """A combination of slopes counts as zero within this many rounding errors of its terms."""
 
@@ -21,7 +23,7 @@ def with_multiplier(bundle: Bundle, multiplier: Array) -> Bundle:
     They grow without limit as a level set vanishes, and the next solve would inherit their rounding.
     """
     weights = bundle.face.weights
-    total = jnp.where(weights[-1] > 0, jnp.maximum(multiplier, 1.01), 1)
+    total = jnp.where(weights[-1] > 0, jnp.maximum(multiplier, MIN_MULTIPLIER), 1)
     weights = jnp.where(bundle.groups == LEVEL, total - 1, total * bundle.convex(weights)[0])
     return bundle.replace(face=bundle.face.replace(weights=weights))
 

@@ -11,6 +11,11 @@ from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
 from jaxndo._src.utils.pytree import Pytree
 from jaxndo._src.utils.types import Scalar
 
+MAX_MISS = 0.01
+"""A trial has found the kink if it misses the predicted descent by less than this part."""
+MIN_GAIN = 0.25
+"""In tolerances: a trial must promise this much beyond the best value to be worth a call."""
+
 
 class Ray(Pytree):
     """A segment of the domain along which the function falls at first.
@@ -75,7 +80,7 @@ class Ray(Pytree):
     def advance(self, context: Context, answer: Answer) -> Self:
         """Take in the answer at `trial`. The search is over if the model was right there."""
         falling = (dot(answer.subgradient, self.end - self.base) < 0) & (answer.value < self.value)
-        missed = answer.value - self.predicted > 0.01 * (self.value - self.predicted)
+        missed = answer.value - self.predicted > MAX_MISS * (self.value - self.predicted)
         going = missed & jnp.isfinite(answer.value) & (answer.retreat == 1)
         moved = self.replace(base=answer.point, value=answer.value, slope=answer.subgradient)
         return select(falling, moved, self).replace(left=jnp.where(going, self.left - 1, 0))
@@ -93,6 +98,6 @@ class Ray(Pytree):
         )
         part = jnp.clip(jnp.min(divide(drops, closing, jnp.inf)), 0, 1)
         predicted = self.value + part * fall
-        worthwhile = predicted < context.best_value - context.tolerance / 4
+        worthwhile = predicted < context.best_value - MIN_GAIN * context.tolerance
         trial = context.domain.tidy(self.base + part * line)
         return self.replace(trial=trial, predicted=predicted, left=jnp.where(worthwhile, self.left, 0))
