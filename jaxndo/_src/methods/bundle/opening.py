@@ -154,7 +154,7 @@ class Opening(Refreshable):
         return self.model.replace(bundle=large.rescale(small.scale * self.dilation.units))
 
 
-def takes_place(context: Context, opening: Opening | None) -> TypeGuard[Opening]:
+def takes_place(opening: Opening | None, context: Context) -> TypeGuard[Opening]:
     """Whether there is an opening, and the way of running has a use for it."""
     return opening is not None and not context.lockstep
 
@@ -168,7 +168,7 @@ def by_phase(
     *rest: Answer,
 ) -> tuple[State, Tree]:
     """Call the one that is due. A conditional would copy the full store, where `when` does not."""
-    if not takes_place(context, opening):
+    if not takes_place(opening, context):
         return afterwards(context, state, *rest)
     active = opening.active
     in_opening = jax.jit(in_opening)  # traced once, for its shapes too

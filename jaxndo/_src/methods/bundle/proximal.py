@@ -111,7 +111,7 @@ class ProximalBundle(Method):
         # Step 1: the trial point, and the aggregate cut.
         # Once calls have been made in vain, the master problem must be finished before the next.
         rough = state.stopping.idle == 0
-        slack = SLACK_WITH_MANY_VARIABLES if takes_place(context, state.opening) else SLACK
+        slack = SLACK_WITH_MANY_VARIABLES if takes_place(state.opening, context) else SLACK
         bundle, master = solve_master(state.model.bundle, context, state.step, slack=slack, rough=rough)
         model = state.model.replace(bundle=bundle)
         certificate = master.certificate(bundle, context, model.scaling.slopes)
