@@ -9,7 +9,7 @@ import pytest
 import jaxndo as ndo
 from jaxndo._src.methods.bundle.dilation import Dilation
 from jaxndo._src.qp.gram import improve_weights
-from tests.support import large
+from tests.support import instances, large
 
 SIZE = 150
 
@@ -96,3 +96,13 @@ def test_the_short_step_that_the_opening_leaves_grows_again():
     optimum = reference()[0]
     solution = ndo.minimize(fun, x0, max_calls=2000)
     assert -1e-7 <= (solution.value - optimum) / abs(optimum) <= 1e-4
+
+
+@pytest.mark.optimized
+@pytest.mark.usefixtures("data")
+def test_a_degenerate_vertex_is_certified_soon_after_it_is_reached():
+    # With long steps alone this takes over 2,500 calls, and minutes.
+    problem = instances.tour("pcb442")
+    solution = problem.solve(max_calls=1100)
+    assert solution.success
+    assert solution.value == pytest.approx(problem.optimum, rel=1e-6)

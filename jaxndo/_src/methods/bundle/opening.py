@@ -18,6 +18,7 @@ from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.domains import Box
 from jaxndo._src.methods.bundle.diagonal_master import solve_in_metric
 from jaxndo._src.methods.bundle.dilation import Dilation
+from jaxndo._src.methods.bundle.lengthening import Lengthening
 from jaxndo._src.methods.bundle.model import Model
 from jaxndo._src.methods.bundle.proximity import Outcome
 from jaxndo._src.qp.gram import PlainWeights
@@ -56,12 +57,14 @@ class Opening(Refreshable):
         dilation: The metric.
         mean_gain: A running mean of the descent at each call.
         active: Whether the opening is still under way.
+        lengthening: For the calls after it.
     """
 
     model: Model
     dilation: Dilation
     mean_gain: Array
     active: Array
+    lengthening: Lengthening
 
     @staticmethod
     def suits(context: Context, template: Answer) -> bool:
@@ -81,6 +84,7 @@ class Opening(Refreshable):
             dilation=Dilation.uniform(context.start),
             mean_gain=jnp.zeros_like(context.tolerance),
             active=jnp.asarray(max_calls) > 0,
+            lengthening=Lengthening.empty(context),
         )
 
     def begin_burst(self, context: Context, before_call: Array) -> Self:

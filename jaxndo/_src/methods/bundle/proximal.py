@@ -1,5 +1,6 @@
 """The proximal bundle method."""
 
+import functools
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -117,7 +118,13 @@ class ProximalBundle(Method):
         certificate = master.certificate(bundle, context, model.scaling.slopes)
 
         # Step 2: stop, or lengthen a step whose predicted descent is too small to show anything.
-        stopping, decision = state.stopping.check(context, model, master, certificate, VISIBLE)
+        check = functools.partial(state.stopping.check, context, model, master, certificate)
+        if takes_place(opening := state.opening, context):
+            stopping, decision = check(jnp.where(opening.lengthening.is_paused(context, master), 0, VISIBLE))
+            lengthening, stopping, decision = opening.lengthening.review(context, master, stopping, decision)
+            state = state.replace(opening=opening.replace(lengthening=lengthening))
+        else:
+            stopping, decision = check(VISIBLE)
         stopping, decision, tried_anyway = stopping.use_the_round(context, master, decision)
         lengthened = decision.step > master.step
         attenuating = ((state.attenuating | lengthened) & (context.error > 0)) | tried_anyway
