@@ -13,14 +13,12 @@ from jax import Array
 
 from jaxndo._src.core.method import Context
 from jaxndo._src.methods.bundle.aggregate import Master
-from jaxndo._src.methods.bundle.stopping import MIN_VISIBLE_DESCENT, StopDecision, StoppingTest
+from jaxndo._src.methods.bundle.stopping import MIN_VISIBLE_DESCENT, NEAR_THE_END, StopDecision, StoppingTest
 from jaxndo._src.utils.numerics import norm, select
 from jaxndo._src.utils.pytree import Pytree
 
 PATIENCE = 30
 """The calls in which long steps must halve the aggregate slope."""
-NEAR_THE_END = 2
-"""In tolerances: a larger predicted descent shows that the long steps have found a way down."""
 
 
 class Lengthening(Pytree):

@@ -19,6 +19,8 @@ from jaxndo._src.utils.pytree import Pytree
 
 FAILED_TESTS = 4
 """Long steps that must fail. In a narrow valley the first ones hit its walls, and only teach the model."""
+NEAR_THE_END = 2
+"""In tolerances: with a larger predicted descent there is still a way down, and no certificate is sought."""
 WIDE_MARGIN = 1e-8
 """A cut that allows less descent than this part of what the tolerance leaves needs no such test."""
 SHORT_CUT = 1e-3
@@ -124,7 +126,7 @@ class StoppingTest(Pytree):
 
         # 2. Does the aggregate cut rule out a better value nearby?
         room = context.tolerance - certificate.error - context.noise
-        near_the_end = invisible | (solved & (master.descent <= 2 * context.tolerance))
+        near_the_end = invisible | (solved & (master.descent <= NEAR_THE_END * context.tolerance))
         bound = lambda _: model.scaling.descent_bound(bundle, context, master.row, master.weights)
         unknown = jnp.full_like(room, jnp.inf), jnp.zeros((), bool)
         possible_descent, flat = context.when(near_the_end, bound, unknown)
