@@ -39,11 +39,11 @@ def record_best(run: Run, answer: Answer, usable: Array) -> Run:
     rise = jnp.where(improved & (distance > 1), rise, jnp.maximum(rise, run.rise))
     steepness = jnp.maximum(STEEPNESS_MEMORY * run.steepness, jnp.max(jnp.abs(slope)))
     best, other = select(improved, (new, old), (old, new))
-    best = best.replace(terms=_terms_at_zero(best, other, old))
+    best = best.replace(terms=terms_at_zero(best, other, old))
     return run.replace(best=best, steepness=steepness, rise=rise)
 
 
-def _terms_at_zero(best: Best, other: Best, old: Best) -> Array:
+def terms_at_zero(best: Best, other: Best, old: Best) -> Array:
     """The terms that cancel in a value of zero. At a kink, the best point's own slope may show none of them.
 
     So those of the `other` cut count if it passes through the best point, and so do the `old` best point's.

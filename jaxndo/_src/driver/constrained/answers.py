@@ -39,6 +39,7 @@ def first_penalty(setting: Setting, run: Run, template: Answer) -> tuple[Run, An
             current=zero, wanted=zero, least=zero, most=zero, streak=count, revisions=count, excess=zero
         ),
         best=evaluation_of(template).replace(point=run.start, value=jnp.full_like(zero, jnp.inf)),
+        terms=zero,
         result=Candidate(point=run.start, value=jnp.full_like(zero, jnp.inf), entries=unknown),
         met=jnp.zeros((), bool),
         lower=jnp.full_like(zero, -jnp.inf),
@@ -192,7 +193,7 @@ def _follow_weights(setting: Setting, run: Run, old: Array, answer: Answer, lock
         oracle_value=seen.value + value,
         cut_value=jnp.where(has_cut, seen.cut_value + cut_value, -jnp.inf),
         slope=slope,
-        terms=jnp.sum(jnp.abs(slope * seen.point)),
+        terms=jnp.maximum(jnp.sum(jnp.abs(slope * seen.point)), penalty.terms),
     )
     # A bound on the penalized function holds for the problem, but not for other weights.
     run = run.replace(

@@ -130,6 +130,7 @@ class Penalty(Pytree):
         scales: The entries' slopes.
         strength: The common factor.
         best: The evaluation at the best point of the penalized function.
+        terms: The size of the objective's terms that may cancel there, as in `Best`.
         result: The point to return: the best that meets the constraints, or else the least violated.
         met: Whether it meets them.
         lower: The best bound that was proven with earlier weights.
@@ -140,6 +141,7 @@ class Penalty(Pytree):
     scales: Scales
     strength: Strength
     best: Evaluation
+    terms: Array
     result: Candidate
     met: Array
     lower: Array
@@ -148,7 +150,7 @@ class Penalty(Pytree):
     @property
     def max_terms(self) -> Array:
         """The most that counts as cancelling in the value, so that a strong penalty loosens no tolerance."""
-        return BALANCE * jnp.nan_to_num(jnp.sum(jnp.abs(self.best.slope * self.best.point)), posinf=0)
+        return BALANCE * self.terms
 
     @property
     def upper(self) -> Array:

@@ -9,8 +9,9 @@ from jaxndo._src.core.penalty import PenaltyCuts, penalty_value
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.driver.constrained.answers import kept_cuts
 from jaxndo._src.driver.constrained.state import Candidate, Evaluation, Penalty, Strength
-from jaxndo._src.driver.constrained.weights import raised, steer_by_model, steer_by_values
-from jaxndo._src.driver.state import Run, Setting, tolerance
+from jaxndo._src.driver.constrained.weights import lowered, raised, steer_by_model, steer_by_values
+from jaxndo._src.driver.recording import terms_at_zero
+from jaxndo._src.driver.state import Best, Run, Setting, tolerance
 from jaxndo._src.utils.numerics import divide, dot, entry, epsilon, norm, select
 
 MAX_PRICE = 0.5
@@ -19,6 +20,8 @@ MAX_SHARE = 0.9
 """It is also at most this part of the penalty. Multipliers that use it all may be far below the true ones."""
 MIN_RAISE, MAX_RAISE = 4.0, 1e3
 """Of the strength, when the penalized problem's solution violates the constraints."""
+MAX_BLUR = 0.1
+"""The part of the tolerance that the rounding of the penalty may take."""
 ROUNDING = 64
 """The rounding errors that an oracle's unseen terms are allowed, in a proof or a contradiction."""
 FAR = 1e3
@@ -33,6 +36,9 @@ def enforce(setting: Setting, run: Run, seen: Evaluation, called: Array, lockste
     cuts = kept_cuts(setting, run, lockstep)
     premature = _is_premature(setting, run, penalty, cuts)
     strength = _next_strength(setting, run, penalty, cuts, seen, premature)
+    weaker = lowered(penalty, cuts)
+    blurred = ~premature & _is_blurred(setting, run, penalty) & (weaker.wanted < weaker.current)
+    strength = select(blurred, weaker, strength)
 
     result = _better(setting, penalty, penalty.result, select(called, seen.candidate, penalty.result))
     result = select(_has_succeeded(run) & ~premature, penalty.best.candidate, result)
@@ -48,7 +54,7 @@ def enforce(setting: Setting, run: Run, seen: Evaluation, called: Array, lockste
         (nonconvex >= 0, Status.NOT_CONVEX),
         (infeasible & (run.status != int(Status.NOT_CONVEX)), Status.INFEASIBLE),
         (premature & (strength.current >= strength.most), Status.STALLED),
-        (~premature, run.status),
+        (~premature & ~blurred, run.status),
     )
     lower = jnp.where(status == int(Status.NOT_CONVEX), -jnp.inf, penalty.lower)
     penalty = penalty.replace(strength=strength, result=result, met=met, lower=lower, nonconvex=nonconvex)
@@ -61,7 +67,22 @@ def _with_best(run: Run, seen: Evaluation, called: Array) -> Penalty:
     assert penalty is not None
     is_best = called & jnp.all(seen.point == run.best.point) & jnp.isfinite(run.best.value)
     is_best &= seen.candidate.merit(penalty.weights) <= penalty.best.candidate.merit(penalty.weights)
-    return penalty.replace(best=select(is_best, seen, penalty.best))
+    old, new = _as_best(penalty.best).replace(terms=penalty.terms), _as_best(seen)
+    best, other = select(is_best, (new, old), (old, new))
+    terms = jnp.where(called, jnp.nan_to_num(terms_at_zero(best, other, old), posinf=0), penalty.terms)
+    return penalty.replace(best=select(is_best, seen, penalty.best), terms=terms)
+
+
+def _as_best(seen: Evaluation) -> Best:
+    """The objective's part of an evaluation."""
+    return Best(
+        point=seen.point,
+        value=seen.value,
+        oracle_value=seen.value,
+        cut_value=seen.cut_value,
+        slope=seen.slope,
+        terms=jnp.sum(jnp.abs(seen.slope * seen.point)),
+    )
 
 
 def _is_premature(setting: Setting, run: Run, penalty: Penalty, cuts: PenaltyCuts) -> Array:
@@ -77,6 +98,13 @@ def _is_premature(setting: Setting, run: Run, penalty: Penalty, cuts: PenaltyCut
     return (_has_succeeded(run) & ~solved) | (gave_up & ~feasible & jnp.isfinite(best.value))
 
 
+def _is_blurred(setting: Setting, run: Run, penalty: Penalty) -> Array:
+    """Whether a method with a model has stalled on the penalty's rounding, and not on the objective's."""
+    rounding = epsilon(penalty.terms) * (run.best.terms - penalty.terms)
+    visible = rounding > MAX_BLUR * tolerance(setting.limits, run)
+    return (run.status == int(Status.STALLED)) & visible & setting.method.splits_sums
+
+
 def _next_strength(
     setting: Setting, run: Run, penalty: Penalty, cuts: PenaltyCuts, seen: Evaluation, premature: Array
 ) -> Strength:
@@ -88,7 +116,10 @@ def _next_strength(
     steered = select(run.ready & (run.failures == 0), steered, penalty.strength)
     # After a premature end, the penalty must grow until the method can see it beside the tolerance.
     visible = divide(MIN_RAISE * within, penalty_value(penalty.weights, penalty.best.reading.entries))
-    stronger = raised(penalty.strength, jnp.clip(visible, MIN_RAISE, MAX_RAISE))
+    # A violation that is mere rounding could be made visible only along with all other rounding.
+    sizes = dot(cuts.weights, dot(jnp.abs(cuts.slopes), jnp.abs(penalty.best.point)))
+    sharp = divide(MAX_BLUR * within, epsilon(within) * sizes, jnp.inf)
+    stronger = raised(penalty.strength, jnp.clip(jnp.minimum(visible, sharp), MIN_RAISE, MAX_RAISE))
     return select(premature, stronger.replace(least=stronger.wanted), steered)
 
 

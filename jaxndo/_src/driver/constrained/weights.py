@@ -108,18 +108,10 @@ def steer_by_model(penalty: Penalty, cuts: PenaltyCuts, trial: Array, tolerance:
     noise = 64 * epsilon(trial) * dot(terms, jnp.abs(trial) + jnp.abs(best.point)) + tolerance / 100
     too_weak = predicted > KEPT_VIOLATION * penalty_value(penalty.weights, best.reading.entries) + noise
 
-    share = dot(cuts.multipliers, 1 / penalty.weights)
-    # Entries that face each other can use any strength, so there only what is left of their forces counts.
-    share = jnp.minimum(share, CANCELLATION * norm(slope) / strength.current)
-    idle = (share > 0) & (share < IDLE_SHARE) & (strength.revisions < MAX_REVISIONS)
-    streak = jnp.where(idle, jnp.minimum(strength.streak, 0) - 1, 0)
-    lowered = jnp.maximum(strength.current * jnp.maximum(share / WANTED_SHARE, 1 / MAX_FALL), strength.least)
-    falls = (streak <= -IDLE_CALLS) & (lowered < strength.current)
-    weaker = strength.replace(
-        wanted=jnp.where(falls, lowered, strength.wanted),
-        streak=jnp.where(falls, 0, streak),
-        revisions=strength.revisions + falls.astype(jnp.int32),
-    )
+    share, weaker = _used_share(penalty, cuts), lowered(penalty, cuts)
+    streak = jnp.where((share > 0) & (share < IDLE_SHARE), jnp.minimum(strength.streak, 0) - 1, 0)
+    falls = (streak <= -IDLE_CALLS) & (weaker.wanted < strength.current)
+    weaker = select(falls, weaker, strength.replace(streak=streak))
     raises = jnp.maximum(strength.streak, 0)
     factor = GROWTH * jnp.exp2(jnp.minimum(raises, MAX_DOUBLINGS).astype(trial.dtype))
     return select(too_weak, raised(strength, factor).replace(streak=raises + 1), weaker)
@@ -132,6 +124,25 @@ def steer_by_values(penalty: Penalty, seen: Evaluation, calls: Array) -> Strengt
     excess = strength.excess + (excess - strength.excess) / REVIEW_CALLS
     too_weak = (calls % REVIEW_CALLS == 0) & (penalty_value(weights, best.entries) > 4 * excess)
     return select(too_weak, raised(strength, GROWTH), strength).replace(excess=excess)
+
+
+def lowered(penalty: Penalty, cuts: PenaltyCuts) -> Strength:
+    """With a smaller one wanted, if the multipliers leave most of it unused and it may still fall."""
+    strength, share = penalty.strength, _used_share(penalty, cuts)
+    wanted = jnp.maximum(strength.current * jnp.maximum(share / WANTED_SHARE, 1 / MAX_FALL), strength.least)
+    may_fall = (share < IDLE_SHARE) & (strength.revisions < MAX_REVISIONS)
+    return strength.replace(
+        wanted=jnp.where(may_fall, wanted, strength.current),
+        streak=jnp.zeros_like(strength.streak),
+        revisions=strength.revisions + 1,
+    )
+
+
+def _used_share(penalty: Penalty, cuts: PenaltyCuts) -> Array:
+    """The part of the strength that the multipliers use."""
+    # Entries that face each other can use any strength, so there only what is left of their forces counts.
+    left = CANCELLATION * norm(dot(cuts.weights, cuts.slopes)) / penalty.strength.current
+    return jnp.minimum(dot(cuts.multipliers, 1 / penalty.weights), left)
 
 
 def raised(strength: Strength, factor: Array | float) -> Strength:
