@@ -98,7 +98,14 @@ def _bound(setting: Setting, run: Run, proposal: Proposal, context: Context) -> 
     # An oracle's own slope of zero is exact. It waits for the method, whose weights recover the primal.
     finished = jnp.asarray(proposal.ready) | (proposal.status != int(Status.RUNNING))
     stationary = finished & jnp.all(best.slope == 0)
-    return jnp.where(stationary, jnp.fmax(bound, best.cut_value - eps * jnp.abs(best.cut_value)), bound)
+    own = best.cut_value - eps * jnp.abs(best.cut_value)
+    bound = jnp.where(stationary, jnp.fmax(bound, own), bound)
+    if not setting.domain.may_be_bounded:
+        return bound
+    # At a vertex that one cut may prove what the rounding of a combination hides.
+    fall = lambda _: setting.domain.lowest_within(best.slope, 4 * eps * jnp.abs(best.slope), best.point)
+    stalled = jnp.asarray(proposal.status) == int(Status.STALLED)
+    return jnp.fmax(bound, own - context.noise + context.when(stalled, fall, jnp.full_like(bound, -jnp.inf)))
 
 
 def judge_limits(setting: Setting, run: Run) -> Run:

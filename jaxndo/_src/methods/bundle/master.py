@@ -18,7 +18,7 @@ from jaxndo._src.methods.bundle.rounding import slope_terms
 from jaxndo._src.methods.bundle.wide import solve_wide
 from jaxndo._src.qp.program import FREE, LEVEL
 from jaxndo._src.qp.solve import resume
-from jaxndo._src.qp.weights import Weights
+from jaxndo._src.qp.weights import Search, Weights
 from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
 
 MIN_PIVOT_LIMIT, PIVOTS_PER_LINE, PIVOTS_PER_MODEL = 50, 10, 4
@@ -73,6 +73,7 @@ def solve_master(
         on_face = None
     pivots = bundle.pivots + search.pivots
 
+    search = _with_finite_weights(search)
     empty = search.unbounded & program.falls_along(search.ray)
     has_models = jnp.any((search.ray > 0) & (bundle.groups >= 0))
     weights, total = bundle.convex(_with_every_model(bundle, search.face))
@@ -122,6 +123,16 @@ def solve_master(
     # A model may have no cut yet, or have lost its weights to overflow. That would pass for a flat cut.
     is_cut = jnp.sum(jnp.where(bundle.groups >= 0, proof, 0)) > bundle.center_values.size - 0.5
     return bundle, master.replace(error=jnp.where(is_cut, master.error, jnp.inf))
+
+
+def _with_finite_weights(search: Search) -> Search:
+    """After an overflow each model starts anew from one cut. That counts as a drift of the factors."""
+    face, finite = search.face, jnp.isfinite(jnp.sum(search.face.weights) + jnp.sum(search.combination))
+    weights = jnp.where(finite, face.weights, face.anchored.astype(face.weights.dtype))
+    combination = jnp.where(finite, search.combination, jnp.nan)
+    return search.replace(
+        face=face.replace(weights=weights), combination=combination, unbounded=search.unbounded & finite
+    )
 
 
 def _can_wait(bundle: Bundle, context: Context) -> Array:

@@ -29,6 +29,8 @@ CUTS_FOR_A_PROOF = 20
 """The default store's extra room. An empty level set needs cuts on all sides of the minimizer at once."""
 IDLE_POWER = 0.25
 """A step size that is smaller by this power of the precision has no say beside a level."""
+MAX_EXCESS = 100
+"""A projection that predicts this many times the level's depth is rounding: its level set is out of reach."""
 NEARLY_EXACT, NEAR_FLOOR = 0.9, 0.25
 """The floor is found anew after this part of a predicted descent, or within this part of the tolerance."""
 LAST_DEPTH, NOISE_MARGIN = 0.9, 1.5
@@ -187,6 +189,7 @@ class LevelModel(Pytree):
         closed = best - context.lower <= context.tolerance
         last = closed | (depth <= least) | self.proximal
         depth = jnp.where(closed, 2 * least, jnp.maximum(depth, least))
+        by_level_alone = step is None
         step = jnp.where(self.proximal, self.step, self.idle_step if step is None else step)
         radius = None if radius is None else jnp.where(self.proximal, 0, radius)
         bundle = select(self.solving, model.bundle, with_multiplier(model.bundle, self.step / step))
@@ -205,10 +208,13 @@ class LevelModel(Pytree):
             proven = jnp.fmax(bound, flat_bound - rounding - FLAT_SHARE * context.tolerance)
         level = best - depth - (0 if radius is None else radius * dot(master.weights, cut_lengths(bundle)))
         # Refactor once if the dual ray fails to certify that the level set is empty.
-        doubted = known & master.empty & ~(lower > level) & ~self.doubted
+        excess = divide(master.descent, model.value - level)
+        wild = known & master.ready & ~self.proximal & ~master.empty & ~(excess < MAX_EXCESS)
+        wild &= by_level_alone | (master.step > step)
+        doubted = known & (master.empty | wild) & ~(lower > level) & ~self.doubted
         face = context.when(doubted, lambda face: face.forget(doubted), bundle.face)
         ready = master.ready & ~doubted
-        empty = ready & known & (master.empty | (lower > level)) & ~self.proximal
+        empty = ready & known & (master.empty | wild | (lower > level)) & ~self.proximal
 
         floor = jnp.fmax(self.floor, lower)
         if radius is None:
@@ -218,6 +224,7 @@ class LevelModel(Pytree):
         levels = self.replace(
             model=model.replace(bundle=bundle.replace(face=face)),
             floor=floor,
+            step=jnp.where(wild, self.step / jnp.fmin(excess, 1 / epsilon(excess)), self.step),
             weights=master.weights,
             solving=~master.ready,
             doubted=doubted | (self.doubted & ~ready),
