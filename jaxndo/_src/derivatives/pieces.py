@@ -19,6 +19,8 @@ from jaxndo._src.utils.pytree import Pytree, static
 
 CLEARLY = 0.02
 """A slope is the stored one if it misses that by less than this part of what another does."""
+MAX_ATTEMPTS = 8
+"""To find a point beside a cut's own at which the oracle gives the stored slope."""
 SPARE_PLACES = 2
 """For the second sides of cuts that were taken where many kinks meet."""
 
@@ -51,26 +53,55 @@ class Pieces(Pytree):
         # A move toward the solution leaves the pieces behind that are not active there.
         middles = cuts.points + epsilon(cuts.points) ** 0.2 * (evidence.point[None] - cuts.points)
         shifts = stored._perturbations(evidence, free)
-        tried = jnp.stack([middles + shifts, middles - shifts, cuts.points + shifts])
-        sides = jax.vmap(jax.vmap(data.domain.tidy))(tried)
+        sides = jax.vmap(jax.vmap(data.domain.tidy))(jnp.stack([middles + shifts, middles - shifts]))
         slopes = jax.vmap(lambda points: stored.evaluate(data.function, points)[1])(sides)
 
-        ahead, behind, in_place = (norm(own - cuts.slopes) for own in slopes)
+        ahead, behind = (norm(own - cuts.slopes) for own in slopes)
         jump = norm(slopes[0] - slopes[1])
         nearer = jnp.minimum(ahead, behind)
-        tied = jump > epsilon(jump) ** 0.5 * evidence.steepness
-        # On curved pieces the move itself may cross a kink.
-        stays = cuts.original & (in_place < CLEARLY * nearer)
+        rounding = epsilon(jump) ** 0.5 * evidence.steepness
+        tied = jump > rounding
+        # The move itself may cross a kink.
+        beside, miss = stored._beside(
+            data, free, shifts, jnp.maximum(CLEARLY * nearer, rounding), nearer > rounding
+        )
+        stays = cuts.original & (miss < CLEARLY * nearer)
         both = cuts.original & tied & ~stays & (nearer > CLEARLY * jump)
         points = jnp.where((~both & (behind < ahead))[:, None], sides[1], sides[0])
         weights = jnp.where(both, cuts.weights / 2, cuts.weights)
-        first = cuts.replace(points=jnp.where(stays[:, None], sides[2], points), weights=weights)
+        first = cuts.replace(points=jnp.where(stays[:, None], beside, points), weights=weights)
         second = first.replace(points=sides[1])
         # An oracle may answer from amid many kinks. The empty places then hold further sides of its cut.
         further = jnp.where(both[0] & tied, jnp.zeros_like(weights), -1)
         ranks = [jnp.where(cuts.original, 2 + weights, further), jnp.where(both, 1 + jnp.tanh(weights), -1)]
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
         return stored.replace(cuts=_best(joined, jnp.concatenate(ranks), len(weights) + SPARE_PLACES))
+
+    def _beside(
+        self, data: Data, free: Product, shifts: Array, allowed: Array, sought: Array
+    ) -> tuple[Array, Array]:
+        """Points next to the cuts' own, and by how much the slopes there miss the stored ones.
+
+        A trial point may lie on more kinks than the cuts with weight show. A shift that leads to
+        another piece is mirrored in the kink between the two, as in Motzkin and Schoenberg's relaxation.
+        """
+        cuts = self.cuts
+
+        def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            count, shifts, _, _ = carry
+            points = jax.vmap(data.domain.tidy)(cuts.points + shifts)
+            jumps = cuts.slopes - self.evaluate(data.function, points)[1]
+            normals, misses = jax.vmap(free)(jumps), norm(jumps)
+            beyond = divide(jnp.minimum(jnp.sum(normals * shifts, axis=1), 0), norm(normals) ** 2)
+            shifts -= jnp.where(misses > allowed, 2 * beyond, 0)[:, None] * normals
+            return count + 1, shifts, points, misses
+
+        def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
+            count, _, _, misses = carry
+            return (count < MAX_ATTEMPTS) & jnp.any(cuts.original & sought & (misses > allowed))
+
+        start = jnp.zeros((), jnp.int32), shifts, cuts.points, jnp.full_like(allowed, jnp.inf)
+        return jax.lax.while_loop(unfinished, attempt, start)[2:]
 
     def _perturbations(self, evidence: Evidence, free: Product) -> Array:
         """For each cut, a tiny move within the face that raises it above the others of its model."""
