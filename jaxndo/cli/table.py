@@ -49,7 +49,7 @@ def _guess(path: Path, wants_blocks: bool) -> tuple[Text, list[Format]]:
     unknown = FormatError(path, None, "its format is unknown; name one with --format to see the first fault")
 
     def screen(start: Text) -> None:
-        if not (starts_with_numbers(start) or _recognizing(start, FORMATS.values())):
+        if not ((starts_with_numbers(start) and not start.is_bulky) or _recognizing(start, FORMATS.values())):
             raise unknown
 
     text = Text(path, screen)

@@ -12,11 +12,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import charset_normalizer
+import numpy as np
 
 MAX_BYTES = 256 * 2**20
 LARGEST_INTEGER = 2**53  # float64 holds every integer up to here
 OPENING = 2**20
 """How many characters at the start of a file tell its format."""
+MAX_WIDE_BYTES = 48 * 2**20
+"""One character beyond ASCII can make Python hold each in four bytes. Up to this size that does no harm."""
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
 _DECOMPRESSORS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
@@ -66,11 +69,13 @@ class Text:
     Attributes:
         content: Its text, with plain line ends, up to its last word.
         opening: Its first lines that are not blank, stripped. The last may be cut short.
+        is_bulky: Whether it is over `MAX_WIDE_BYTES`, and has more than ASCII after its opening.
     """
 
     def __init__(self, path: FilePath, screen: Callable[["Text"], None] | None = None) -> None:
         self.path = Path(path)
         raw = _read_bytes(path)
+        self.is_bulky = len(raw) > MAX_WIDE_BYTES and np.frombuffer(raw, np.uint8)[OPENING:].max() > 127
         if screen and len(raw) > OPENING:
             self.content = _decode(raw[:OPENING])
             self._tidy()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxndo.cli import main
-from jaxndo.formats import numbers
+from jaxndo.formats import numbers, text
 from tests.support import smps_sample
 from tests.support.samples import BY_COLUMN, BY_ROW, GAP, LOTS, SAVED_AS, SYSTEM, TSP, save
 
@@ -197,6 +197,21 @@ def test_large_junk_is_refused_without_being_converted(run, tmp_path, monkeypatc
     status, _, err = run("solve", save(tmp_path, line * (2**21 // len(line)), name))
     assert status == 2 and "its format is unknown" in err
     assert sum(converted) < 2**16
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_vast_numbers_with_a_late_symbol_are_refused_without_being_decoded(
+    run, tmp_path, monkeypatch, encoding
+):
+    decoded = []
+    decode = text._decode
+    monkeypatch.setattr(text, "_decode", lambda raw: decoded.append(len(raw)) or decode(raw))
+    monkeypatch.setattr(text, "MAX_WIDE_BYTES", 2 * text.OPENING)
+    path = tmp_path / "junk"
+    path.write_text("5000 " * 2**19 + "\N{GRINNING FACE}", encoding)
+    status, _, err = run("solve", path)
+    assert status == 2 and "its format is unknown" in err
+    assert decoded == [text.OPENING]
 
 
 def test_compiled_programs_are_kept_in_the_cache_folder(run, tmp_path, monkeypatch, request):
