@@ -15,23 +15,18 @@ MAX_UNKNOWN = 0.02
 
 def accuracy(names, count):
     jax.config.update("jax_disable_most_optimizations", True)  # nothing is timed, and compiling takes longest
-    rows, with_nan = [], []
+    rows = []
     for name in names:
         solved, of_value, of_x = errors(FAMILIES[name], draw_batch(FAMILIES[name], count), rtol=RTOL)
         of_x = of_x[~np.isnan(of_x)]
-        unknown, of_value = np.isnan(of_value).sum(), of_value[~np.isnan(of_value)]
-        assert unknown <= MAX_UNKNOWN * count, f"{unknown} gradients are NaN on {name}"
-        if unknown:
-            with_nan.append(f"{unknown} of {count} gradients are NaN on {name}")
+        assert not np.isnan(of_value).any(), f"some gradients are NaN on {name}"
         assert np.median(of_value) < 1e-4 and np.median(of_x) < 0.01, f"wrong derivatives on {name}"
-        value = [f"{np.median(of_value):.0e}", f"{of_value.max():.0e}", np.sum(of_value <= 1e-4), unknown]
+        value = [f"{np.median(of_value):.0e}", f"{of_value.max():.0e}", np.sum(of_value <= 1e-4)]
         x = [f"{np.median(of_x):.0e}", f"{np.sum(of_x <= 0.01)} of {len(of_x)}"]
         rows.append([name, solved.sum(), *value, *x])
-    value = ["Value: median error", "Value: worst error", "Value: within 1e-4", "Value: NaN"]
+    value = ["Value: median error", "Value: worst error", "Value: within 1e-4"]
     x = ["x: median error", "x: within 1%, of the nondegenerate"]
     table(f"{count} instances of each family", ["Family", "Solved", *value, *x], rows)
-    if with_nan:
-        miss("; ".join(with_nan))
 
 
 def closed_forms(domains, count):

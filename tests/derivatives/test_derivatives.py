@@ -46,6 +46,14 @@ def test_derivatives_match_the_peers(name, options):
     assert np.sum(of_x < 0.01) >= 0.95 * np.sum(~np.isnan(of_x)) > 15
 
 
+@pytest.mark.optimized
+def test_the_gradient_of_an_assignment_bound_is_always_an_assignment():
+    family = FAMILIES["assignment dual"]
+    shares = jax.jit(jax.vmap(jax.grad(lambda *data: family.solve(*data).value)))(*draw_batch(family, 400))
+    np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-6)
+    assert shares.min() > -1e-3
+
+
 def kink(a):
     return ndo.minimize(lambda x: abs(x - a) + x**2, 1.0)
 

@@ -51,7 +51,27 @@ def test_the_default_method_under_constraints_in_float32_at_every_condition_numb
     instances = draw(case, 1500)
     findings = examine(case, instances, solve(case, instances))
     assert_none_false(findings)
-    assert findings.unfinished[instances.condition <= 100].mean() < 0.06
+    assert findings.unfinished[instances.condition <= 100].mean() < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.optimized
+def test_a_vertex_with_a_value_of_zero_is_proven_by_its_own_cut():
+    case = Case("AlternatingLinearization", "simplex", np.float32, "chunked")
+    instances = draw(case, 500, conditions=(1, 10, 100))
+    findings = examine(case, instances, solve(case, instances))
+    assert_none_false(findings)
+    assert findings.unfinished.mean() < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.optimized
+def test_level_steps_that_are_all_rounding_do_not_lead_far_away():
+    case = Case("Level", "none", np.float32, "lockstep")
+    instances = draw(case, 300, conditions=(1, 10, 100))
+    instances = jax.tree.map(lambda part: part[[45, 62, 139, 233, 275]], instances)
+    solutions = solve(case, instances, max_calls=400)
+    assert np.all(solutions.value - objective(instances.minimizer, instances) < 10 * solutions.tolerance)
 
 
 @pytest.mark.optimized
