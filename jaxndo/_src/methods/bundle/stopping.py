@@ -58,7 +58,7 @@ class StoppingTest(Pytree):
     """The evidence so far.
 
     Attributes:
-        passed: Whether an aggregate cut since the last call ruled out a better value nearby.
+        passed: Whether the last aggregate cut ruled out a better value nearby.
         tested: Whether the last call was made after that, and found much less descent than was predicted.
         idle: Grows with each such call and each that teaches nothing, and is cleared by a real descent.
         merit: The master's dual objective, which each null step must lower while the step size stays.
@@ -96,7 +96,6 @@ class StoppingTest(Pytree):
         idle = self.idle + (below_noise | tested).astype(jnp.int32)
         idle += NO_PROGRESS * step_was_cut.astype(jnp.int32)
         return self.replace(
-            passed=jnp.zeros_like(tested),
             tested=tested,
             idle=jnp.where(progress, 0, idle),
             merit=jnp.where(same_master, self.merit, jnp.inf),
@@ -147,8 +146,6 @@ class StoppingTest(Pytree):
         wide_margin = (possible_descent <= WIDE_MARGIN * room) & (longest | ~provable)
         well_tested = self.tested & (self.idle >= FAILED_TESTS)
         converged = passed & (well_tested | wide_margin | exhausted)
-        # A very long step balances rounding errors against each other, and may spoil a cut that had passed.
-        converged |= self.passed & longest & ~passed
 
         # 5. Stalled?
         merit = (master.descent + master.error) / 2
@@ -169,7 +166,7 @@ class StoppingTest(Pytree):
         step = jnp.where(stuck & (context.error == 0), step / STUCK_SHRINKAGE, step)
         merit = jnp.where(lengthen, jnp.inf, jnp.where(ready, merit, self.merit))
         decision = StopDecision(status=status, ready=ready, step=step)
-        return self.replace(passed=passed | (self.passed & ~ready), idle=idle, merit=merit), decision
+        return self.replace(passed=passed, idle=idle, merit=merit), decision
 
     def use_the_round(
         self, context: Context, master: Master, decision: StopDecision
