@@ -33,7 +33,7 @@ def measure(fun, x0, domain, reference, finish):
         return int(solution.calls) if solution.success else None
 
     prompt = calls_to_success(TARGET, 3 * int(near.calls) + 500)
-    finished = calls_to_success(1e-6, MAX_CALLS) if finish else None
+    finished = calls_to_success(1e-6, ndo.ProximalBundle().default_max_calls(np.size(x0))) if finish else None
     return int(near.calls) if reached else None, seconds, peer_seconds, prompt, finished
 
 

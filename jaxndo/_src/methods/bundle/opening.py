@@ -45,6 +45,9 @@ MIN_SHORTFALL = 1e-3
 MIN_PREDICTION, REGROWTH = 0.1, 1.5
 """The opening leaves a short step, which slow and steady descents would never lengthen. So afterwards, one
 that predicted less than this part of what is left to gain makes the step grow by this factor."""
+LATER_STEP_SHARE, LATER_SHRINKAGE, LATER_SHORTFALL = 0.2, 0.01, 0.01
+"""Afterwards it shrinks likewise, by under 5% a call. Among many kinks a long step gives cuts with large
+errors, and null steps by the hundred, none of which shows the curvature that the step rule waits for."""
 LATER_MEMORY = 100
 """What is left is estimated as the mean gain over this many calls, times all the calls so far."""
 
@@ -108,13 +111,16 @@ class Opening(Refreshable):
         opening = self.replace(model=outcome.after, dilation=dilation, mean_gain=mean_gain)
         return opening, jnp.where(too_long, shortfall**SHRINKAGE, 1)
 
-    def update_afterwards(self, outcome: Outcome) -> tuple[Self, Array]:
-        """Take in a call of the full store. Also returns the least step size for the next."""
+    def update_afterwards(self, outcome: Outcome, step: Array) -> tuple[Self, Array]:
+        """Take in a call of the full store, and correct the rule's `step` size for the next."""
         mean_gain = self._mean_gain_with(outcome, LATER_MEMORY)
         left_to_gain = outcome.after.bundle.clock.astype(mean_gain.dtype) * mean_gain
         took_place = self.model.bundle.clock > 0
         too_short = took_place & outcome.serious & (outcome.descent < MIN_PREDICTION * left_to_gain)
-        return self.replace(mean_gain=mean_gain), jnp.where(too_short, REGROWTH * outcome.step, 0)
+        shortfall = jnp.clip(outcome.step_share / LATER_STEP_SHARE, LATER_SHORTFALL, 1)
+        step *= jnp.where(took_place, shortfall**LATER_SHRINKAGE, 1)
+        step = jnp.where(too_short, jnp.maximum(step, REGROWTH * outcome.step), step)
+        return self.replace(mean_gain=mean_gain), step
 
     def _mean_gain_with(self, outcome: Outcome, memory: int) -> Array:
         before, after = outcome.before.value, outcome.after.value

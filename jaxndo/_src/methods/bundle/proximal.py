@@ -153,8 +153,8 @@ class ProximalBundle(Method):
         after = self._with_next_step(context, state, outcome)
         units: Array | float = 1.0
         if state.opening is not None:
-            opening, least_step = state.opening.update_afterwards(outcome)
-            after = after.replace(opening=opening, step=jnp.maximum(after.step, least_step))
+            opening, step = state.opening.update_afterwards(outcome, after.step)
+            after = after.replace(opening=opening, step=step)
             units = opening.dilation.units
         model, step = outcome.after.even_out(context, after.step, units)
 
