@@ -43,6 +43,24 @@ NETWORKS = {
     "ndo148": ((61, 148, 122), (91, 14)),
     "904": ((106, 904, 11130), (216, 116)),
 }
+MOST_USUAL_NODES = 625
+# Table 8.4, up to 225 nodes: the standard bundle method's iterations with Kleinrock's costs and with BPR's.
+STANDARD = {
+    "planar30": (333, 291),
+    "planar50": (553, 103),
+    "planar80": (1498, 218),
+    "planar100": (2210, 113),
+    "planar150": (3435, 890),
+    "grid1": (184, 50),
+    "grid2": (134, 56),
+    "grid3": (1150, 59),
+    "grid4": (1189, 60),
+    "grid5": (1729, 72),
+    "grid6": (2127, 105),
+    "ndo22": (727, 22),
+    "ndo148": (218, 36),
+    "904": (2030, 1504),
+}
 COST_MODELS = (1, 5, 20)
 # Tables 8.5 to 8.7: the sizes; the iterations of alternating linearization, and with those numbers of models.
 SMALL_NETWORKS = {
@@ -106,10 +124,26 @@ def table(title, columns, networks, solve):
     )
 
 
+def with_both_costs(title, networks, **options):
+    solve = lambda name, traffic: [
+        solve_checked(name, own, [options])[0] for own in (with_delays(traffic), traffic)
+    ]
+    table(title, ["Kleinrock", "BPR"], networks, solve)
+
+
 def costs(most_nodes):
-    chosen = {name: row for name, row in NETWORKS.items() if row[0][0] <= most_nodes}
-    solve = lambda name, traffic: solve_checked(name, with_delays(traffic)) + solve_checked(name, traffic)
-    table("Tables 8.2 and 8.3", ["Kleinrock", "BPR"], chosen, solve)
+    most_nodes = min(most_nodes, MOST_USUAL_NODES)
+    with_both_costs("Tables 8.2 and 8.3", {k: row for k, row in NETWORKS.items() if row[0][0] <= most_nodes})
+
+
+def large(most_nodes):
+    chosen = {name: row for name, row in NETWORKS.items() if MOST_USUAL_NODES < row[0][0] <= most_nodes}
+    with_both_costs("The larger networks of Tables 8.2 and 8.3", chosen)
+
+
+def standard(most_nodes):
+    chosen = {k: (NETWORKS[k][0], row) for k, row in STANDARD.items() if NETWORKS[k][0][0] <= most_nodes}
+    with_both_costs("Table 8.4", chosen, method=ndo.ProximalBundle(), cost_models=1)
 
 
 def bundles(most_nodes):
@@ -120,10 +154,10 @@ def bundles(most_nodes):
 
 
 def main():
-    parts = {part.__name__: part for part in (costs, bundles)}
+    parts = {part.__name__: part for part in (costs, large, standard, bundles)}
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--nodes", type=int, default=625, help="leave out networks with more")
+    parser.add_argument("--nodes", type=int, default=1225, help="leave out networks with more")
     options = common.start(__doc__, parser=parser)
     if options.quick:
         [found] = solve_checked("a grid", with_delays(small_grid()))
