@@ -99,6 +99,15 @@ def test_the_short_step_that_the_opening_leaves_grows_again():
 
 
 @pytest.mark.optimized
+def test_steps_shorten_among_a_thousand_kinks():
+    """Chained LQ, of Haarala, Miettinen and Mäkelä. Without the shortening its error stays above 1e-6."""
+    fun = lambda x: jnp.sum(jnp.maximum(0, x[:-1] ** 2 + x[1:] ** 2 - 1) - x[:-1] - x[1:])
+    start = np.random.default_rng(1).normal(-0.5, 0.1, 1000)
+    solution = ndo.minimize(fun, start, max_calls=2000, rtol=1e-8)
+    assert solution.value == pytest.approx(-999 * 2**0.5, rel=2e-7)
+
+
+@pytest.mark.optimized
 @pytest.mark.usefixtures("data")
 def test_a_degenerate_vertex_is_certified_soon_after_it_is_reached():
     # With long steps alone this takes over 2,500 calls, and minutes.
