@@ -46,8 +46,8 @@ MIN_PREDICTION, REGROWTH = 0.1, 1.5
 """The opening leaves a short step, which slow and steady descents would never lengthen. So afterwards, one
 that predicted less than this part of what is left to gain makes the step grow by this factor."""
 LATER_STEP_SHARE, LATER_SHRINKAGE, LATER_SHORTFALL = 0.2, 0.01, 0.01
-"""Afterwards it shrinks likewise, by under 5% a call. Among many kinks a long step gives cuts with large
-errors, and null steps by the hundred, none of which shows the curvature that the step rule waits for."""
+"""Afterwards it shrinks likewise, by under 5% a call, if the store cannot hold a cut for each variable.
+Among many kinks a long step gives null steps by the hundred, and no curvature for the step rule to see."""
 LATER_MEMORY = 100
 """What is left is estimated as the mean gain over this many calls, times all the calls so far."""
 
@@ -117,8 +117,9 @@ class Opening(Refreshable):
         left_to_gain = outcome.after.bundle.clock.astype(mean_gain.dtype) * mean_gain
         took_place = self.model.bundle.clock > 0
         too_short = took_place & outcome.serious & (outcome.descent < MIN_PREDICTION * left_to_gain)
-        shortfall = jnp.clip(outcome.step_share / LATER_STEP_SHARE, LATER_SHORTFALL, 1)
-        step *= jnp.where(took_place, shortfall**LATER_SHRINKAGE, 1)
+        if outcome.after.bundle.capacity < outcome.answer.point.size:
+            shortfall = jnp.clip(outcome.step_share / LATER_STEP_SHARE, LATER_SHORTFALL, 1)
+            step *= jnp.where(took_place, shortfall**LATER_SHRINKAGE, 1)
         step = jnp.where(too_short, jnp.maximum(step, REGROWTH * outcome.step), step)
         return self.replace(mean_gain=mean_gain), step
 
