@@ -207,10 +207,10 @@ class LevelModel(Pytree):
             rounding = dot(master.slope_rounding(bundle, model.scaling.slopes), jnp.abs(bundle.center))
             proven = jnp.fmax(bound, flat_bound - rounding - FLAT_SHARE * context.tolerance)
         level = best - depth - (0 if radius is None else radius * dot(master.weights, cut_lengths(bundle)))
-        # Refactor once if the dual ray fails to certify that the level set is empty.
         excess = divide(master.descent, model.value - level)
         wild = known & master.ready & ~self.proximal & ~master.empty & ~(excess < MAX_EXCESS)
         wild &= by_level_alone | (master.step > step)
+        # Refactor once if the projection is all rounding, or the dual ray fails to prove the level set empty.
         doubted = known & (master.empty | wild) & ~(lower > level) & ~self.doubted
         face = context.when(doubted, lambda face: face.forget(doubted), bundle.face)
         ready = master.ready & ~doubted
