@@ -241,6 +241,25 @@ def test_ctrl_c_stops_a_batch_that_would_take_hours(monkeypatch):
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("jaxndo")]
 
 
+def test_ctrl_c_while_the_threads_start_leaves_none_solving(monkeypatch):
+    start, threads, bursts = threading.Thread.start, [], []
+
+    def interrupted(thread):
+        start(thread)
+        if thread.name.startswith("jaxndo"):
+            threads.append(thread)
+            thread.join(0.5)  # time to begin a burst, if it is let
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(threading.Thread, "start", interrupted)
+    monkeypatch.setattr(eager.Pacer, "advance", lambda *arguments: bursts.append(arguments))
+    with pytest.raises(KeyboardInterrupt):
+        ndo.minimize_batch(distance, np.zeros(2), (CENTERS * 1e9,), max_calls=2**30, **QUICK)
+    (thread,) = threads
+    thread.join(60)
+    assert not thread.is_alive() and not bursts
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

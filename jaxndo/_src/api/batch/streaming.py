@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import threading
 import time
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 
@@ -72,15 +73,22 @@ class Stream:
         seconds = burst_seconds(len(devices))
         pacers = {device: Pacer(program, deadline, seconds) for device, program in programs.items()}
 
+        # The pool does not join a thread whose start was interrupted, so none works until all have started.
+        started = threading.Event()
+
         def thread(device: jax.Device) -> None:
+            started.wait()
             with jax.enable_x64(x64), jax.default_device(device):
                 self._work_off(pacers[device], placed[device], blank, device)
 
         with ThreadPoolExecutor(len(devices), "jaxndo") as pool:
             try:
-                self._watch({pool.submit(thread, device) for device in devices})
+                running = {pool.submit(thread, device) for device in devices}
+                started.set()
+                self._watch(running)
             finally:
                 self.backlog.close()
+                started.set()
         # One at a time, so that only one array is ever held twice.
         return jax.tree.unflatten(structure, [jax.device_put(self.results.pop(0)) for _ in shapes])
 
