@@ -14,7 +14,7 @@ from jaxndo._src.driver.state import (
     tolerance,
     unseen_terms,
 )
-from jaxndo._src.utils.numerics import dot, epsilon, select
+from jaxndo._src.utils.numerics import ROUNDING_ERRORS, dot, epsilon, select
 
 FARTHEST = 1e15
 """A function that still falls this many times farther out than the start appears unbounded."""
@@ -87,7 +87,7 @@ def _bound(setting: Setting, run: Run, proposal: Proposal, context: Context) -> 
     rounding = proposal.slope_rounding
     if rounding is None:
         # A running average of slopes gathers rounding errors as a random walk does.
-        errors = 4 + jnp.sqrt(run.calls.astype(slope.dtype))
+        errors = ROUNDING_ERRORS + jnp.sqrt(run.calls.astype(slope.dtype))
         rounding = errors * eps * (jnp.abs(slope) + jnp.abs(best.slope))
     bound = best.value - error + setting.domain.lowest_within(slope, rounding, best.point)
     bound = jnp.fmax(bound, jnp.asarray(proposal.lower, bound.dtype))
@@ -103,7 +103,8 @@ def _bound(setting: Setting, run: Run, proposal: Proposal, context: Context) -> 
     if not setting.domain.may_be_bounded:
         return bound
     # At a vertex that one cut may prove what the rounding of a combination hides.
-    fall = lambda _: setting.domain.lowest_within(best.slope, 4 * eps * jnp.abs(best.slope), best.point)
+    rounding = ROUNDING_ERRORS * eps * jnp.abs(best.slope)
+    fall = lambda _: setting.domain.lowest_within(best.slope, rounding, best.point)
     stalled = jnp.asarray(proposal.status) == int(Status.STALLED)
     return jnp.fmax(bound, own - context.noise + context.when(stalled, fall, jnp.full_like(bound, -jnp.inf)))
 

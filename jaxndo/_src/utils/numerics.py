@@ -11,6 +11,9 @@ from jaxndo._src.utils.types import AnyArray
 
 Tree = TypeVar("Tree")
 
+ROUNDING_ERRORS = 4
+"""What a few operations on an array can add up to, in units of the precision."""
+
 
 def dot(a: AnyArray, b: AnyArray) -> Array:
     """`a @ b` in full precision; recent GPUs would otherwise round float32 products to TF32."""

@@ -35,8 +35,8 @@ def enforce(setting: Setting, run: Run, seen: Evaluation, called: Array, lockste
     penalty = _with_best(run, seen, called)
     cuts = kept_cuts(setting, run, lockstep)
     premature = _is_premature(setting, run, penalty, cuts)
-    strength = _next_strength(setting, run, penalty, cuts, seen, premature)
     weaker = lowered(penalty, cuts)
+    strength = _next_strength(setting, run, penalty, cuts, seen, premature, weaker)
     blurred = ~premature & _is_blurred(setting, run, penalty) & (weaker.wanted < weaker.current)
     strength = select(blurred, weaker, strength)
 
@@ -106,11 +106,17 @@ def _is_blurred(setting: Setting, run: Run, penalty: Penalty) -> Array:
 
 
 def _next_strength(
-    setting: Setting, run: Run, penalty: Penalty, cuts: PenaltyCuts, seen: Evaluation, premature: Array
+    setting: Setting,
+    run: Run,
+    penalty: Penalty,
+    cuts: PenaltyCuts,
+    seen: Evaluation,
+    premature: Array,
+    weaker: Strength,
 ) -> Strength:
     within = tolerance(setting.limits, run)
     if setting.method.splits_sums:
-        steered = steer_by_model(penalty, cuts, run.trial, within)
+        steered = steer_by_model(penalty, cuts, weaker, run.trial, within)
     else:
         steered = steer_by_values(penalty, seen, run.calls)
     steered = select(run.ready & (run.failures == 0), steered, penalty.strength)

@@ -100,15 +100,20 @@ def _observe(scales: Scales, seen: Evaluation, best: Evaluation, call: Array) ->
     )
 
 
-def steer_by_model(penalty: Penalty, cuts: PenaltyCuts, trial: Array, tolerance: Array) -> Strength:
-    """The strength for the next call, from the penalty that the master problem predicts at its point."""
+def steer_by_model(
+    penalty: Penalty, cuts: PenaltyCuts, weaker: Strength, trial: Array, tolerance: Array
+) -> Strength:
+    """The strength for the next call, from the penalty that the master problem predicts at its point.
+
+    It is the `lowered` one, `weaker`, once the multipliers have left it idle for long.
+    """
     strength, best = penalty.strength, penalty.best
     slope, terms = dot(cuts.weights, cuts.slopes), dot(cuts.weights, jnp.abs(cuts.slopes))
     predicted = dot(cuts.weights, cuts.values) + dot(slope, trial - best.point)
     noise = 64 * epsilon(trial) * dot(terms, jnp.abs(trial) + jnp.abs(best.point)) + tolerance / 100
     too_weak = predicted > KEPT_VIOLATION * penalty_value(penalty.weights, best.reading.entries) + noise
 
-    share, weaker = _used_share(penalty, cuts), lowered(penalty, cuts)
+    share = _used_share(penalty, cuts)
     streak = jnp.where((share > 0) & (share < IDLE_SHARE), jnp.minimum(strength.streak, 0) - 1, 0)
     falls = (streak <= -IDLE_CALLS) & (weaker.wanted < strength.current)
     weaker = select(falls, weaker, strength.replace(streak=streak))

@@ -12,12 +12,11 @@ from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box, Domain
 from jaxndo._src.methods.bundle.aggregate import Master
 from jaxndo._src.methods.bundle.cuts import Bundle
-from jaxndo._src.methods.bundle.rounding import ROUNDING_ERRORS
 from jaxndo._src.qp.program import Program
 from jaxndo._src.qp.solve import solve_anew
 from jaxndo._src.qp.weights import Weights
 from jaxndo._src.simple.base import Simple, Subproblem, Tangent
-from jaxndo._src.utils.numerics import divide, dot, epsilon, norm, select
+from jaxndo._src.utils.numerics import ROUNDING_ERRORS, divide, dot, epsilon, norm, select
 from jaxndo._src.utils.pytree import Pytree
 
 MAX_SEARCH_STEPS = 30

@@ -3,10 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxndo._src.utils.numerics import dot, epsilon
-
-ROUNDING_ERRORS = 4
-"""What a few operations on an array can add up to, in units of the precision."""
+from jaxndo._src.utils.numerics import ROUNDING_ERRORS, dot, epsilon
 
 
 def cut_rounding(changes: Array, slopes: Array, step: Array) -> Array:
