@@ -7,7 +7,10 @@ from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context
 from jaxndo._src.domains import Box
 from jaxndo._src.methods.bundle.cuts import Bundle
+from jaxndo._src.methods.bundle.pinning import can_pin, pinned_units
 from jaxndo._src.methods.bundle.scaling import DiagonalScaling
+from jaxndo._src.qp.block_factor import factor_at_once
+from jaxndo._src.qp.face import Face
 from jaxndo._src.utils.numerics import binary_exponent, divide, dot, norm, power_of_two
 from jaxndo._src.utils.pytree import Pytree
 
@@ -42,15 +45,27 @@ def first_scale(answer: Answer) -> Array:
 
 
 def even_out(
-    scaling: DiagonalScaling, bundle: Bundle, context: Context, step: Array, units: Array | float
+    scaling: DiagonalScaling, bundle: Bundle, context: Context, step: Array, units: Array | None
 ) -> tuple[Bundle, Array]:
-    """Now and then, rescale variables that are far steeper or flatter than the rest; `step` follows."""
+    """Now and then, rescale variables that are far steeper or flatter than the rest; `step` follows.
+
+    With an opening's `units` the others keep those, unless a box pins them.
+    """
     if not allows_uneven_scales(bundle, context):
         return bundle, step
+    pins = units is not None and can_pin(bundle, context)
+
+    def rescale(bundle: Bundle, scale: Array) -> Bundle:
+        bundle = bundle.rescale(scale)
+        if not pins or not isinstance(bundle.face, Face):
+            return bundle
+        # Some variable is pinned or freed at most reviews, too often for a pivot for each cut.
+        return bundle.replace(face=factor_at_once(bundle.program(), bundle.face))
 
     def review(carry: tuple[Bundle, Array]) -> tuple[Bundle, Array]:
-        scale, factor, worthwhile = _suggestion(scaling, carry[0], units)
-        apply = lambda carry: (carry[0].rescale(scale), carry[1] * factor)
+        pinned = pinned_units(carry[0], context) if pins else 1.0
+        scale, factor, worthwhile = _suggestion(scaling, carry[0], 1.0 if units is None else units, pinned)
+        apply = lambda carry: (rescale(carry[0], scale), carry[1] * factor)
         return when(worthwhile, apply, carry)
 
     clock = bundle.clock
@@ -78,7 +93,7 @@ def allows_uneven_scales(bundle: Bundle, context: Context) -> bool:
 
 
 def _suggestion(
-    scaling: DiagonalScaling, bundle: Bundle, units: Array | float = 1.0
+    scaling: DiagonalScaling, bundle: Bundle, units: Array | float = 1.0, pinned: Array | float = 1.0
 ) -> tuple[Array, Array, Array]:
     """A scale, the factor on the step size that keeps the predicted descent, and whether to take them."""
     known, dtype = scaling.slopes > 0, scaling.slopes.dtype
@@ -91,7 +106,7 @@ def _suggestion(
     agreed = jnp.clip(by_typical, jnp.minimum(by_largest, 0), jnp.maximum(by_largest, 0))
     agreed = jnp.clip(agreed, -MAX_UNEVEN, MAX_UNEVEN)
     uneven = known & (jnp.abs(agreed) > UNEVEN)
-    scale = power_of_two(-level - jnp.where(uneven, agreed, 0)) * jnp.where(uneven, 1, units)
+    scale = power_of_two(-level - jnp.where(uneven, agreed, 0)) * jnp.where(uneven, 1, units) * pinned
     change = binary_exponent(scale / bundle.scale)
     row = dot(bundle.face.weights, bundle.rows)
     factor = divide(norm(row), norm(row * scale / bundle.scale), 1.0) ** 2

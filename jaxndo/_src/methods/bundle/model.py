@@ -119,10 +119,10 @@ class Model(Refreshable):
             pace=self.pace.observe(context, answer.point - self.bundle.center, self.value - answer.value),
         )
 
-    def even_out(self, context: Context, step: Array, units: Array | float = 1.0) -> tuple[Self, Array]:
+    def even_out(self, context: Context, step: Array, units: Array | None = None) -> tuple[Self, Array]:
         """Let the metric follow very uneven variables; returns the step size that suits the new one.
 
-        The other variables keep their `units`. In lockstep this happens between bursts instead.
+        `units` are an opening's. In lockstep this happens between bursts instead.
         """
         if self.rescaling is not None:
             followed = jax.tree.map(jnp.ones_like, self.rescaling)

@@ -16,6 +16,7 @@ from jaxndo._src.backend.control import when
 from jaxndo._src.core.method import Answer, Context, Proposal, Refreshable
 from jaxndo._src.core.status import Status, first_that_holds
 from jaxndo._src.domains import Box
+from jaxndo._src.methods.bundle.cuts import MAX_FULL_SIZE
 from jaxndo._src.methods.bundle.diagonal_master import solve_in_metric
 from jaxndo._src.methods.bundle.dilation import Dilation
 from jaxndo._src.methods.bundle.lengthening import Lengthening
@@ -28,6 +29,8 @@ State = TypeVar("State")
 
 MIN_VARIABLES = 150
 """With fewer, a full store costs little more than a small one."""
+MIN_CHOSEN_CUTS = 100
+"""Nor does one that the user has limited to fewer cuts than this."""
 MAX_CUTS = 40
 """Their Gram matrix costs about as much as the rest of a call."""
 USUAL_SIZE = 1350
@@ -46,7 +49,7 @@ MIN_PREDICTION, REGROWTH = 0.1, 1.5
 """The opening leaves a short step, which slow and steady descents would never lengthen. So afterwards, one
 that predicted less than this part of what is left to gain makes the step grow by this factor."""
 LATER_STEP_SHARE, LATER_SHRINKAGE, LATER_SHORTFALL = 0.2, 0.01, 0.01
-"""Afterwards it shrinks likewise, by under 5% a call, if the store cannot hold a cut for each variable.
+"""Afterwards it shrinks likewise, by under 5% a call, if there are too many variables for a full store.
 Among many kinks a long step gives null steps by the hundred, and no curvature for the step rule to see."""
 LATER_MEMORY = 100
 """What is left is estimated as the mean gain over this many calls, times all the calls so far."""
@@ -70,11 +73,12 @@ class Opening(Refreshable):
     lengthening: Lengthening
 
     @staticmethod
-    def suits(context: Context, template: Answer) -> bool:
-        """Whether the problem is large, has one model, and has a domain that is cheap to project onto."""
+    def suits(context: Context, template: Answer, max_cuts: int | None) -> bool:
+        """Whether the problem and its store are large, with one model and a domain that projects cheaply."""
         models, size = template.subgradients.shape
         plain = models == 1 and template.violations is None
-        return size >= MIN_VARIABLES and plain and context.domain.projects_cheaply
+        large = size >= MIN_VARIABLES and (max_cuts is None or max_cuts >= MIN_CHOSEN_CUTS)
+        return large and plain and context.domain.projects_cheaply
 
     @classmethod
     def empty(cls, context: Context, template: Answer, max_calls: ArrayLike) -> Self:
@@ -111,15 +115,17 @@ class Opening(Refreshable):
         opening = self.replace(model=outcome.after, dilation=dilation, mean_gain=mean_gain)
         return opening, jnp.where(too_long, shortfall**SHRINKAGE, 1)
 
-    def update_afterwards(self, outcome: Outcome, step: Array) -> tuple[Self, Array]:
+    def update_afterwards(self, context: Context, outcome: Outcome, step: Array) -> tuple[Self, Array]:
         """Take in a call of the full store, and correct the rule's `step` size for the next."""
         mean_gain = self._mean_gain_with(outcome, LATER_MEMORY)
         left_to_gain = outcome.after.bundle.clock.astype(mean_gain.dtype) * mean_gain
         took_place = self.model.bundle.clock > 0
         too_short = took_place & outcome.serious & (outcome.descent < MIN_PREDICTION * left_to_gain)
-        if outcome.after.bundle.capacity < outcome.answer.point.size:
+        if max(outcome.after.bundle.capacity, MAX_FULL_SIZE) < outcome.answer.point.size:
+            # A proof over a bounded domain needs a small slope, and only long steps give one.
+            seeks_proof = jnp.isfinite(context.lower) & (outcome.descent < context.tolerance)
             shortfall = jnp.clip(outcome.step_share / LATER_STEP_SHARE, LATER_SHORTFALL, 1)
-            step *= jnp.where(took_place, shortfall**LATER_SHRINKAGE, 1)
+            step *= jnp.where(took_place & ~seeks_proof, shortfall**LATER_SHRINKAGE, 1)
         step = jnp.where(too_short, jnp.maximum(step, REGROWTH * outcome.step), step)
         return self.replace(mean_gain=mean_gain), step
 

@@ -65,8 +65,9 @@ class ProximalBundle(Method):
             variables.
         descent_fraction: That fraction.
         step_rule: How the step size `t` changes: `DampedInterpolation()` or `Interpolation()`.
-        opening_calls: With 150 variables or more and the other options as they are, up to this many first
-            calls use a small store and learn a metric. From 1,350 variables the limit grows in proportion.
+        opening_calls: With 150 variables or more, up to this many first calls use a small store and learn a
+            metric. From 1,350 variables the limit grows in proportion. There is no such opening with another
+            `step_rule`, or with `max_cuts` below 100.
 
     Example:
         `minimize(fun, x0, method=ProximalBundle(max_cuts=20))`
@@ -90,8 +91,8 @@ class ProximalBundle(Method):
 
     def init(self, context: Context, template: Answer) -> ProximalState:
         model = Model.empty(context, template, self.max_cuts)
-        by_default = self.max_cuts is None and isinstance(self.step_rule, DampedInterpolation)
-        opens = by_default and Opening.suits(context, template)
+        opens = isinstance(self.step_rule, DampedInterpolation)
+        opens = opens and Opening.suits(context, template, self.max_cuts)
         return ProximalState(
             model=model,
             stopping=StoppingTest.empty(context),
@@ -151,11 +152,10 @@ class ProximalBundle(Method):
 
         # Step 4: the next step size, and now and then a new metric.
         after = self._with_next_step(context, state, outcome)
-        units: Array | float = 1.0
+        units = None
         if state.opening is not None:
-            opening, step = state.opening.update_afterwards(outcome, after.step)
-            after = after.replace(opening=opening, step=step)
-            units = opening.dilation.units
+            opening, step = state.opening.update_afterwards(context, outcome, after.step)
+            after, units = after.replace(opening=opening, step=step), opening.dilation.units
         model, step = outcome.after.even_out(context, after.step, units)
 
         gain = state.model.value - answer.value
@@ -221,9 +221,9 @@ class ProximalBundle(Method):
 
     def for_derivatives(self, size: int) -> Self:
         # The opening combines cuts, which a full store need never do.
-        return (
-            self if size > MAX_FULL_SIZE else self.replace(opening_calls=jnp.zeros_like(self.opening_calls))
-        )
+        if size > MAX_FULL_SIZE and self.max_cuts is None:
+            return self
+        return self.replace(opening_calls=jnp.zeros_like(self.opening_calls))
 
     def reweigh(
         self, context: Context, state: ProximalState, change: Reweighting, answer: Answer
