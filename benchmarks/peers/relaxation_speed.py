@@ -4,6 +4,8 @@ import argparse
 import json
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -71,24 +73,38 @@ def nodes(known):
     common.table("1,000 nodes of an assignment problem with 10 agents and 100 jobs", header, rows)
 
 
-def commands(known):
+def clustered_cities(path, cities=1000):
+    """Write a TSPLIB file of cities around random centers, as in the DIMACS challenge's clustered set."""
+    rng = np.random.default_rng(7)
+    centers = rng.uniform(0, 1e6, (cities // 100, 2))
+    points = rng.choice(centers, cities) + rng.normal(size=(cities, 2)) * 1e6 / cities**0.5
+    header = f"TYPE: TSP\nDIMENSION: {cities}\nEDGE_WEIGHT_TYPE: EUC_2D\nNODE_COORD_SECTION"
+    np.savetxt(path, np.c_[1 : cities + 1, points], "%d", header=header, comments="")
+    return path
+
+
+def command(path, optimum):
     """The whole command, from Python's start to its end."""
-    rows, errors = [], []
-    for folder, name in LARGE_FILES if known else []:
-        command = [sys.executable, "-m", "jaxndo", "solve", str(common.DATA / folder / name), "--json"]
-        ended, seconds = common.clock(lambda: subprocess.run(command, capture_output=True))  # noqa: B023
-        line = json.loads(ended.stdout)
-        optimum = known[folder][name.removesuffix(".tsp")]["value"]
-        assert line["value"] <= optimum * (1 + 1e-9), f"the bound on {name} is not valid"
-        errors.append(relative_error(line["value"], optimum))
-        rows.append(
-            [name, line["method"], f"{errors[-1]:.0e}", line["calls"], line["status"], f"{seconds:.0f}"]
-        )
-    common.table(
-        "jaxndo solve FILE", ["File", "Method", "Relative error", "Calls", "Status", "Seconds"], rows
-    )
-    if max(errors, default=0) > 1e-4:
-        common.miss("four digits on each large file")
+    words = [sys.executable, "-m", "jaxndo", "solve", str(path), "--rtol", "1e-4", "--json", "--no-cache"]
+    ended, seconds = common.clock(lambda: subprocess.run(words, capture_output=True))
+    line = json.loads(ended.stdout)
+    lower, upper = line["lower"], line["upper"]
+    assert optimum is None or lower * (1 - 1e-9) <= optimum <= upper * (1 + 1e-9), f"wrong bounds on {path}"
+    error = relative_error(lower, optimum or upper)
+    return [path.name, f"{error:.0e}", line["calls"], line["status"], f"{seconds:.0f}"], ended.returncode
+
+
+def commands(known):
+    if not known:
+        return
+    optimum = lambda folder, name: known[folder][name.removesuffix(".tsp")]["value"]
+    results = [command(common.DATA / folder / name, optimum(folder, name)) for folder, name in LARGE_FILES]
+    with tempfile.TemporaryDirectory() as folder:
+        results.append(command(clustered_cities(Path(folder, "clustered.tsp")), None))
+    rows, failures = zip(*results, strict=True)
+    common.table("jaxndo solve --rtol 1e-4", ["File", "Relative error", "Calls", "Status", "Seconds"], rows)
+    if any(failures):
+        common.miss("a success on each large file")
 
 
 def main():

@@ -6,12 +6,13 @@ from jaxndo.cli.format import Format, Job
 from jaxndo.cli.sizing import sized_job
 from jaxndo.formats.set_cover import LAYOUTS, is_set_cover, read_set_cover
 from jaxndo.formats.text import Text
-from jaxndo.problems import set_cover_dual
+from jaxndo.problems import set_cover_domain, set_cover_dual
 
 
 def _load(text: Text, options: Namespace) -> list[Job]:
-    problem = set_cover_dual(read_set_cover(text, options.layout), heuristic=options.heuristic)
-    return [sized_job(problem, "LP bound on the least cost")]
+    data = read_set_cover(text, options.layout)
+    problem = set_cover_dual(data, heuristic=options.heuristic)
+    return [sized_job(problem, "LP bound on the least cost", lambda: set_cover_domain(data))]
 
 
 FORMAT = Format(

@@ -27,7 +27,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="the problem file; companion files are found beside it")
     add("--format", type=str.lower, choices=list(table.FORMATS), help="default: guessed")
-    add("--method", type=method_name, metavar="NAME", help=f"{', '.join(METHODS)}; default: to suit the size")
+    add(
+        "--method",
+        type=method_name,
+        metavar="NAME",
+        help=f"{', '.join(METHODS)}; default: by the format",
+    )
     add("--rtol", type=number(0, 1), metavar="R", help="relative tolerance")
     add("--atol", type=number(0), metavar="A", help="absolute tolerance")
     add("--max-calls", type=integer(1), metavar="N", help="most oracle calls for each problem")
@@ -114,6 +119,7 @@ def _settings(job: Job, options: Namespace) -> Options:
         settings["progress"] = PROGRESS_DELAY
     if options.method:
         settings["method"] = METHODS[options.method]()
+        settings.pop("domain", None)  # a large dual's box, which not every method takes
     if options.bound is not None:
         side = "upper_bound" if job.problem.maximize else "lower_bound"
         settings[side] = -options.bound if job.negated else options.bound

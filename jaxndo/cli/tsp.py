@@ -6,13 +6,13 @@ from jaxndo.cli.format import Format, Job
 from jaxndo.cli.sizing import sized_job
 from jaxndo.formats.text import Text
 from jaxndo.formats.tsplib import is_tsplib, read_tsplib
-from jaxndo.problems import held_karp
+from jaxndo.problems import held_karp, held_karp_domain
 
 
 def _load(text: Text, options: Namespace) -> list[Job]:
-    output = lambda solution: {"multipliers": solution.x}
-    # A 1-tree costs more than most subproblems, and fewer are needed.
-    return [sized_job(held_karp(read_tsplib(text)), "Held-Karp bound", calls=5000, output=output)]
+    distances = read_tsplib(text)
+    box, output = lambda: held_karp_domain(distances), lambda solution: {"multipliers": solution.x}
+    return [sized_job(held_karp(distances), "Held-Karp bound", box, output=output)]
 
 
 FORMAT = Format(

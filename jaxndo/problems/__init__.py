@@ -21,7 +21,7 @@ from jaxndo.problems.knapsack_assignment import knapsack_assignment_dual
 from jaxndo.problems.linear import LinearRows, linear_dual
 from jaxndo.problems.location import geometric_median, steiner2
 from jaxndo.problems.lot_sizing import lot_sizing_dual, random_lot_sizing
-from jaxndo.problems.one_tree import held_karp, random_distances
+from jaxndo.problems.one_tree import held_karp, held_karp_domain, random_distances
 from jaxndo.problems.planted import (
     planted_assignment_dual,
     planted_strongly_convex,
@@ -41,7 +41,7 @@ from jaxndo.problems.quadratics import (
     random_quadratics,
 )
 from jaxndo.problems.scenarios import scenario_dual
-from jaxndo.problems.set_cover import random_set_cover, set_cover_dual
+from jaxndo.problems.set_cover import random_set_cover, set_cover_domain, set_cover_dual
 from jaxndo.problems.stochastic import (
     primal_decomposition,
     random_two_stage,
@@ -93,6 +93,7 @@ __all__ = [
     "geometric_median",
     "goffin",
     "held_karp",
+    "held_karp_domain",
     "hilbert",
     "knapsack_assignment_dual",
     "l1_hilbert",
@@ -127,6 +128,7 @@ __all__ = [
     "random_unit_commitment",
     "road_traffic",
     "scenario_dual",
+    "set_cover_domain",
     "set_cover_dual",
     "shor",
     "steiner2",

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -25,6 +26,29 @@ def held_karp(distances: ArrayData) -> Problem:
             f"distances must be a square matrix for 3 cities or more, not of shape {matrix.shape}"
         )
     return Problem(jaxndo.Oracle(one_tree_bound), origin(len(matrix), distances), (matrix,), maximize=True)
+
+
+def held_karp_domain(distances: ArrayData) -> "jaxndo.Box":
+    """A box that holds optimal penalties. As the `domain` of `held_karp`, it lets a solve prove its gap.
+
+    If one city's penalty exceeds another's by more than their distances to any city differ, the first is a
+    leaf of every shortest spanning tree, and nothing is lost by lowering it. Adding a constant to all
+    penalties changes nothing either, so they can be measured from a central city's.
+
+    Example:
+        >>> distances = random_distances(jax.random.key(0), 20)
+        >>> bool(held_karp(distances).solve(domain=held_karp_domain(distances), rtol=1e-3).upper < 5)
+        True
+    """
+    matrix = np.array(distances, float)
+    np.fill_diagonal(matrix, 0)
+    # The first city is outside the spanning tree.
+    central = 1 + np.argmin(matrix[1:].sum(axis=1))
+    with np.errstate(invalid="ignore"):  # an edge that both cities lack does not count
+        reach = np.nanmax(np.abs(matrix - matrix[central]), axis=1)
+    # To hold a few penalties near zero would make all the others move instead.
+    reach = np.maximum(reach, reach.mean())
+    return jaxndo.Box(-reach, reach)
 
 
 def one_tree_bound(penalties: Array, distances: Array) -> tuple[Array, Array]:

@@ -15,6 +15,9 @@ from jaxndo._src.utils.sparse import SparseMatrix
 from jaxndo.formats.set_cover import SetCover
 from jaxndo.problems.problem import Problem, as_floats, origin
 
+PRICE_MARGIN = 0.25
+"""The part of the mean limit that is added to each. A price held at its limit leaves its row uncovered."""
+
 
 def choose_columns(
     prices: Array, costs: Array, matrix: SparseMatrix, demands: Array
@@ -86,6 +89,27 @@ def set_cover_dual(data: SetCover, *, heuristic: bool = False) -> Problem:
     if is_concrete(start):  # in the data's own precision, so that the solver warns if x64 is off
         start = origin(len(start), data.costs) + np.asarray(start)
     return Problem(dual, start, args, maximize=True)
+
+
+def set_cover_domain(data: SetCover) -> "jaxndo.Box":
+    """A box that holds optimal prices. As the `domain` of `set_cover_dual`, it lets a solve prove its gap.
+
+    Once a row's price pays for enough columns to cover it, a higher one gains nothing.
+
+    Example:
+        >>> data = random_set_cover(jax.random.key(0), rows=20, columns=60)
+        >>> bool(set_cover_dual(data).solve(domain=set_cover_domain(data), rtol=1e-3).upper < jnp.inf)
+        True
+    """
+    rows, costs = np.asarray(data.rows), np.asarray(data.costs, float)[np.asarray(data.columns)]
+    needed = np.maximum(np.ceil(data.demands), 1).astype(int)
+    counts = np.bincount(rows, minlength=len(needed))
+    coverable = needed <= counts
+    dearest_needed = (np.cumsum(counts) - counts + needed - 1)[coverable]
+    enough = np.maximum(costs[np.lexsort((costs, rows))[dearest_needed]], 0)
+    limits = np.full(len(needed), np.inf)
+    limits[coverable] = enough + PRICE_MARGIN * enough.sum() / len(needed)
+    return jaxndo.Box(0, limits)
 
 
 @partial(jax.jit, static_argnames=("rows", "columns", "density"))

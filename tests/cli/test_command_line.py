@@ -81,14 +81,25 @@ def test_set_cover(solve, content):
     assert result["incumbent"] == [1, 0, 1, 0]
 
 
-def test_a_large_dual_gets_the_volume_algorithm(run, tmp_path):
+def test_a_large_dual_ends_with_a_proof(run, tmp_path):
     """Each of 601 rows in a ring has two neighbouring columns, so half of each column is the best cover."""
     rows = (f"2 {row + 1} {(row + 1) % 601 + 1}" for row in range(601))
     path = save(tmp_path, "\n".join(["601 601", "2 " * 601, *rows]))
-    _, out, _ = run("solve", path, "--json", "--heuristic", "--max-calls", 300)
+    status, out, _ = run("solve", path, "--json", "--heuristic", "--max-calls", 300)
     [result] = strict_json(out)
-    assert (result["method"], result["value"]) == ("Subgradient", near(601))
+    assert (status, result["method"], result["status"]) == (0, "ProximalBundle", "OPTIMAL")
+    assert [result["lower"], result["upper"]] == near([601, 601])
     assert 602 <= result["incumbent_cost"] < 1202
+
+
+def test_a_method_that_takes_no_domain_gets_no_box(run, tmp_path):
+    cities = "".join(f"{city} {10 * city} 0\n" for city in range(1, 502))
+    path = save(
+        tmp_path, f"TYPE: TSP\nDIMENSION: 501\nEDGE_WEIGHT_TYPE: EUC_2D\nNODE_COORD_SECTION\n{cities}"
+    )
+    status, out, _ = run("solve", path, "--json", "--method", "r-algorithm", "--max-calls", 20)
+    [result] = strict_json(out)
+    assert (status, result["upper"]) == (1, None) and 5000 < result["lower"] <= 10_000
 
 
 def test_lot_sizing(solve):
