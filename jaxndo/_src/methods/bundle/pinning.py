@@ -12,12 +12,13 @@ from jaxndo._src.core.method import Context
 from jaxndo._src.domains import Box
 from jaxndo._src.methods.bundle.cuts import Bundle
 from jaxndo._src.methods.bundle.rounding import slope_terms
-from jaxndo._src.utils.numerics import dot
+from jaxndo._src.utils.numerics import divide, dot
 
 PINNED_UNIT = 1 / 16
 """A variable that should leave its bound still can, and gets its usual unit back at the next review."""
-MIN_PRESSURE = 0.1
-"""The aggregate slope must press on the bound with this part of the cuts' own slopes."""
+CLEAR_PRESSURE, RESIDUAL_MARGIN = 0.1, 20
+"""The aggregate slope must press on the bound with the first part of the cuts' own slopes, or else with the
+second many times the part that is left on the free variables. A smaller pressure may soon change its sign."""
 
 
 def can_pin(bundle: Bundle, context: Context) -> bool:
@@ -28,7 +29,12 @@ def can_pin(bundle: Bundle, context: Context) -> bool:
 def pinned_units(bundle: Bundle, context: Context) -> Array:
     """The factor on each variable's unit of length."""
     weights = jnp.where(bundle.groups >= 0, bundle.face.weights, 0)
-    row, least = dot(weights, bundle.rows), MIN_PRESSURE * slope_terms(weights, bundle.rows)
+    pressure = divide(dot(weights, bundle.rows), slope_terms(weights, bundle.rows))
     lower, upper = context.domain.bounds(bundle.center)
-    pinned = ((bundle.center <= lower) & (row > least)) | ((bundle.center >= upper) & (row < -least))
-    return jnp.where(pinned, PINNED_UNIT, jnp.ones_like(row))
+    free = (lower < bundle.center) & (bundle.center < upper)
+    residual = divide(jnp.sum(jnp.where(free, jnp.abs(pressure), 0)), jnp.sum(free, dtype=pressure.dtype))
+    least = jnp.minimum(CLEAR_PRESSURE, RESIDUAL_MARGIN * residual)
+    pinned = ((bundle.center <= lower) & (pressure > least)) | (
+        (bundle.center >= upper) & (pressure < -least)
+    )
+    return jnp.where(pinned, PINNED_UNIT, jnp.ones_like(pressure))
