@@ -29,8 +29,6 @@ def sized_job(problem: Problem, what: str, box: Callable[[], jaxndo.Box] | None 
         return Job(problem, what, **fields)
     if getattr(problem.fun, "heuristic", None):
         problem = problem.replace(fun=dataclasses.replace(problem.fun, heuristic_every=LARGE_HEURISTIC_EVERY))
-    max_cuts = max(min(LARGE_STORE, MAX_STORED // primal), LEAST_STORE)
+    method = jaxndo.ProximalBundle(max_cuts=max(min(LARGE_STORE, MAX_STORED // primal), LEAST_STORE))
     domain = problem.domain if box is None else box()
-    return Job(
-        problem, what, {"method": jaxndo.ProximalBundle(max_cuts=max_cuts), "domain": domain}, **fields
-    )
+    return Job(problem, what, {"method": method, "domain": domain}, **fields)

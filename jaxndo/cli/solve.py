@@ -27,12 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="the problem file; companion files are found beside it")
     add("--format", type=str.lower, choices=list(table.FORMATS), help="default: guessed")
-    add(
-        "--method",
-        type=method_name,
-        metavar="NAME",
-        help=f"{', '.join(METHODS)}; default: by the format",
-    )
+    add("--method", type=method_name, metavar="NAME", help=f"{', '.join(METHODS)}; default: by the format")
     add("--rtol", type=number(0, 1), metavar="R", help="relative tolerance")
     add("--atol", type=number(0), metavar="A", help="absolute tolerance")
     add("--max-calls", type=integer(1), metavar="N", help="most oracle calls for each problem")

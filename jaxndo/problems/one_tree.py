@@ -45,7 +45,8 @@ def held_karp_domain(distances: ArrayData) -> "jaxndo.Box":
     # The first city is outside the spanning tree.
     central = 1 + np.argmin(matrix[1:].sum(axis=1))
     with np.errstate(invalid="ignore"):  # an edge that both cities lack does not count
-        reach = np.nanmax(np.abs(matrix - matrix[central]), axis=1)
+        matrix -= matrix[central].copy()
+    reach = np.fmax.reduce(np.abs(matrix, out=matrix), axis=1)
     # To hold a few penalties near zero would make all the others move instead.
     reach = np.maximum(reach, reach.mean())
     return jaxndo.Box(-reach, reach)
