@@ -91,7 +91,8 @@ def command(path, optimum):
     lower, upper = line["lower"], line["upper"]
     assert optimum is None or lower * (1 - 1e-9) <= optimum <= upper * (1 + 1e-9), f"wrong bounds on {path}"
     error = relative_error(lower, optimum or upper)
-    return [path.name, f"{error:.0e}", line["calls"], line["status"], f"{seconds:.0f}"], ended.returncode
+    missed = ended.returncode != 0 or error > 1e-4
+    return [path.name, f"{error:.0e}", line["calls"], line["status"], f"{seconds:.0f}"], missed
 
 
 def commands(known):
@@ -101,10 +102,10 @@ def commands(known):
     results = [command(common.DATA / folder / name, optimum(folder, name)) for folder, name in LARGE_FILES]
     with tempfile.TemporaryDirectory() as folder:
         results.append(command(clustered_cities(Path(folder, "clustered.tsp")), None))
-    rows, failures = zip(*results, strict=True)
+    rows, misses = zip(*results, strict=True)
     common.table("jaxndo solve --rtol 1e-4", ["File", "Relative error", "Calls", "Status", "Seconds"], rows)
-    if any(failures):
-        common.miss("a success on each large file")
+    if any(misses):
+        common.miss("four digits and a success on each large file")
 
 
 def main():
