@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 import jaxndo as ndo
 from jaxndo import problems
 from jaxndo.formats.set_cover import SetCover
+from tests.support.linear_programs import cover_program
 
 
 def subtour_program(distances):
@@ -48,10 +49,9 @@ def test_a_missing_edge_leaves_the_penalties_free():
 def test_the_prices_box_holds_an_optimum_and_leaves_the_primal_feasible():
     rng = np.random.default_rng(0)
     rows, columns = np.repeat(np.arange(6), 4), np.ravel([rng.choice(15, 4, replace=False) for _ in range(6)])
-    matrix = np.zeros((6, 15))
-    matrix[rows, columns] = 1
     for _ in range(20):
         data = SetCover(rng.integers(-1, 9, 15) ** 3.0, rng.integers(0, 5, 6).astype(float), rows, columns)
+        matrix = cover_program(data).matrix
         solution = problems.set_cover_dual(data).solve(domain=problems.set_cover_domain(data))
         assert_proves(solution, linprog(data.costs, -matrix, -data.demands, bounds=(0, 1)).fun)
         assert np.all(matrix @ solution.primal >= data.demands - 1e-3)
@@ -65,9 +65,7 @@ def test_a_row_that_cannot_be_covered_has_no_limit():
 @pytest.mark.long
 def test_a_large_cover_is_proven_with_the_prices_at_zero_pinned():
     data = jax.device_get(problems.random_set_cover(jax.random.key(1), 700, 7000))
-    matrix = np.zeros((700, 7000))
-    matrix[data.rows, data.columns] = 1
-    optimum = linprog(data.costs, -matrix, -data.demands, bounds=(0, 1)).fun
+    optimum = linprog(data.costs, -cover_program(data).matrix, -data.demands, bounds=(0, 1)).fun
     box = problems.set_cover_domain(data)
     solution = problems.set_cover_dual(data).solve(domain=box, rtol=1e-4, max_calls=3000, keep_state=True)
     assert solution.status == ndo.Status.OPTIMAL and solution.lower <= optimum <= solution.upper
